@@ -22,6 +22,7 @@ from gatekit.common.errors import (
 from gatekit.common.types import Array, Bools, Floats, Seed
 from gatekit.designs import Bernoulli, Clustered, Design, Randomization, Saturation, resolve
 from gatekit.designs.dispersion import dispersion_notes
+from gatekit.designs.shuffles import Shuffle
 from gatekit.network.joins import join
 from gatekit.network.network import Network, as_layers, find_layer, is_on_cluster
 from gatekit.network.ties import refuse_on_cluster
@@ -79,7 +80,8 @@ class Experiment:
     treated: Bools
     observed: Bools  #: which units are in the population and have an outcome
     population: Population
-    randomization: Randomization  #: the design on these units
+    declared: Randomization  #: the design on these units
+    randomization: Randomization  #: the same, unless an analysis conditions on part of it
 
     def __init__(
         self,
@@ -121,6 +123,8 @@ class Experiment:
         ]
         if eligible is not None or population is not None:
             notes.append(f"The estimand is {self.population.estimand}.")
+        if not self.population.eligible.all():
+            notes.append("Here 'everyone is treated' means that every eligible unit is.")
         self._input_notes = tuple(notes)
         self.design = design
 
@@ -139,6 +143,7 @@ class Experiment:
                 f"No design was given: assumed Bernoulli at the observed share, {design.p:.4g}."
             )
         self.randomization, design_notes = resolve(design, self.table, self.ids, w, eligible)
+        self.declared = self.randomization
         if (column := getattr(design, "column", None)) is not None:
             values = tables.column(self.table, column, "group")
             notes += tables.doubtful_groups(values, tables.categories(values)[1])
@@ -319,6 +324,18 @@ def rerun(exp: Experiment, w: Bools, y: Floats) -> Experiment:
     return other
 
 
+def given_counts(exp: Experiment) -> Experiment:
+    """A saturation experiment, conditional on the number that each group treated."""
+    other, groups = copy.copy(exp), exp.randomization.clusters
+    assert groups is not None
+    other.randomization = Shuffle.of(exp.treated, groups)
+    other._notes += (
+        "Each group has its own intercepts, so the groups are analysed as strata, with the "
+        "numbers that they treated. Differences between their shares then go unused.",
+    )
+    return other
+
+
 def checksums(exp: Experiment) -> dict[str, object]:
     """What an estimate keeps, so that it is never shown beside another experiment."""
     return {
@@ -327,7 +344,7 @@ def checksums(exp: Experiment) -> dict[str, object]:
         "outcome": checksum(np.where(exp.observed, exp.outcome + 0.0, np.inf)),
         "population": exp.population.checksum,
         "network": [layer.ties.checksum for layer in exp.layers.values()],
-        "design": (repr(exp.design), exp.randomization.checksum),
+        "design": (repr(exp.design), exp.declared.checksum),
     }
 
 

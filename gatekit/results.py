@@ -13,7 +13,7 @@ from gatekit.common.readable import as_html, as_text
 from gatekit.common.types import Floats
 from gatekit.experiment import Experiment, checksums
 from gatekit.features.base import Feature
-from gatekit.inference.intervals import bca_tails, critical_value, two_sided_p
+from gatekit.inference.intervals import bca_tails, critical_value, level_warning, two_sided_p
 from gatekit.inference.randomization_test import RandomizationTest
 from gatekit.inference.spread import Spread
 from gatekit.population import Population
@@ -265,7 +265,7 @@ def summary_with(fit: Estimate, level: float, more: Mapping[str, str]) -> str:
         rows["Units exposed"] = "{:,} treated, {:,} control".format(*fit.n_exposed)
         rows["Effective size"] = "{:,.1f} treated, {:,.1f} control".format(*fit.effective_size)
     body = "\n".join(f"  {name:<29} {value}" for name, value in rows.items())
-    return as_text(fit._title, body, fit.notes)
+    return as_text(fit._title, body, dict.fromkeys([*level_warning(level), *fit.notes]))
 
 
 def describe(

@@ -19,6 +19,7 @@ from gatekit.estimators.baselines import difference_in_means, hajek, horvitz_tho
 from gatekit.estimators.cross_fitting import crossfit
 from gatekit.estimators.least_squares import ols
 from gatekit.experiment import Experiment
+from gatekit.inference.intervals import level_warning
 from gatekit.io.networks import read_network
 from gatekit.io.units import read_table
 from gatekit.network.network import Network
@@ -167,7 +168,7 @@ def _as_text(fit: Estimate, check: FeatureCheck | None, level: float) -> str:
 def run(args: argparse.Namespace) -> None:
     check_share("--level", args.level)
     _check_network_options(args)
-    notes = _unused(args)
+    notes = [*level_warning(args.level), *_unused(args)]
     if args.features is None:
         args.features = ["frac1"]
     check_count("--seed", args.seed, 0)

@@ -10,9 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
+from gatekit.common.notes import WARNING as WARNING
 from gatekit.common.types import Seed
-
-WARNING = "Warning: "
 
 
 class InputError(ValueError):

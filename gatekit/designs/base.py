@@ -1,6 +1,7 @@
 """A design as the user declares it, before it is applied to a table of units."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -79,4 +80,13 @@ def resolve(
     if eligible.all():
         return design._resolve(units, ids, w)
     randomization, notes = design._resolve(units[eligible], ids[eligible], w[eligible])
-    return randomization.among(eligible), notes
+    randomization = randomization.among(eligible)
+    if (clusters := randomization.clusters) is None:
+        return randomization, notes
+    labels = tables.categories(tables.column(units, getattr(design, "column", None), "group"))[0]
+    home = np.full(labels.max() + 2, -1)
+    home[labels[eligible]] = clusters[eligible]
+    # A label that most of the ineligible share is a filler, and not where they live.
+    home[np.flatnonzero(2 * np.bincount(labels[~eligible] % len(home)) > (~eligible).sum())] = -1
+    homes = np.where(eligible | (home[labels] < 0), clusters, home[labels])
+    return replace(randomization, homes=homes), notes

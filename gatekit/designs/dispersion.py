@@ -14,23 +14,24 @@ def dispersion_notes(
 ) -> list[str]:
     """Warnings that point to the saturation design. `groups` has each layer's, where known."""
     notes = []
-    if any(codes is not None and _too_varied(w, design.p, codes) for codes in groups):
+    if any(codes is not None and too_varied(w, design.p, codes) for codes in groups):
         notes.append(
             f"{WARNING}The treated shares of the network's separate groups vary far more than this "
             "design allows, so the interval is too narrow. If each group drew a share to treat, "
             "declare a Saturation design (--saturation); if it was assigned whole, Clustered."
         )
+    # Unequal shares are a common plan, and the analysis holds either way, so this is no warning.
     strata = design.strata
-    if strata is not None and _too_varied(w, eligible * w[eligible].mean(), strata):
+    if strata is not None and too_varied(w, eligible * w[eligible].mean(), strata):
         notes.append(
-            f"{WARNING}The strata's treated shares differ far more than chance would make them. "
-            "If each stratum drew its share at random, declare a Saturation design (--saturation): "
-            "Stratified takes the shares as fixed in advance, and ignores their variation."
+            "The strata's treated shares differ far more than chance would make them. If each "
+            "stratum drew its share at random, a Saturation design (--saturation) would use that "
+            "variation. Stratified takes the shares as fixed in advance, and ignores it."
         )
     return notes
 
 
-def _too_varied(w: Bools, p: Floats, groups: Array) -> bool:
+def too_varied(w: Bools, p: Floats, groups: Array) -> bool:
     """Pearson's statistic against independent coins, with its exact mean and variance."""
     from scipy.special import chdtrc
 

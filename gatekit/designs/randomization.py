@@ -26,6 +26,7 @@ class Randomization(ABC):
     p: Floats
     clusters: Array | None = None
     strata: Array | None = None
+    homes: Array | None = None  #: the clusters again, with the ineligible units that live in them
 
     @cached_property
     def uniform(self) -> bool:
@@ -38,8 +39,19 @@ class Randomization(ABC):
         return "unit" if self.clusters is None else "cluster"
 
     @property
+    def blocks(self) -> Array | None:
+        """The sets of units whose errors may be alike, and are weighted up or down together."""
+        return self.clusters if self.homes is None else self.homes
+
+    @cached_property
+    def linked(self) -> Array | None:
+        """The groups in which a unit's own arm says something of the others' treatments."""
+        # In a single stratum it says the same for everyone, which the intercept absorbs.
+        return self.strata if self.strata is not None and self.strata.any() else self.clusters
+
+    @property
     def mates(self) -> tuple[Floats | float, Floats | float]:
-        """The chance that another unit of one's cluster is treated, given one's own arm."""
+        """The chance that another unit of one's group is treated, given one's own arm."""
         return 0.0, 1.0
 
     def among(self, eligible: Bools) -> Self:
@@ -51,12 +63,11 @@ class Randomization(ABC):
             wide[eligible], wide[~eligible] = values, others
             return wide
 
-        # The others share a stratum with nothing to shuffle, or each has probability 0.
-        clusters, strata = self.clusters, self.strata
-        if clusters is not None:
-            clusters = widened(clusters, clusters.max() + 1 + np.arange(n_others))
-        if strata is not None:
-            strata = widened(strata, strata.max() + 1)
+        # Each of the others has probability 0, and is a cluster or a stratum by itself.
+        clusters, strata = (
+            None if codes is None else widened(codes, codes.max() + 1 + np.arange(n_others))
+            for codes in (self.clusters, self.strata)
+        )
         return replace(self, p=widened(self.p, 0.0), clusters=clusters, strata=strata)
 
     @cached_property
@@ -66,6 +77,18 @@ class Randomization(ABC):
     def by_coin(self, values: Floats) -> Floats:
         """The units' values, summed over those that one independent draw assigns."""
         return values if self.clusters is None else np.bincount(self.clusters, values).astype(float)
+
+    def scores(self, r: Floats, w: Bools) -> tuple[Floats, float]:
+        """The terms of sum_i r_i (W_i - p_i) by coin, and the exact variance of that sum."""
+        each = self.p * (1 - self.p)
+        if self.strata is not None:
+            size = np.bincount(self.strata)[self.strata]
+            r = r - np.bincount(self.strata, r)[self.strata] / size
+            return r * (w - self.p), float((each * size * reciprocal(size - 1)) @ r**2)
+        # The covariance of two treatments in one cluster.
+        shared = 0 * each if self.clusters is None else self.p * (self.mates[1] - self.p)
+        variance = (each - shared) @ r**2 + self.by_coin(shared * r) @ self.by_coin(r)
+        return self.by_coin(r * (w - self.p)), float(variance)
 
     def inverse_probability(self, w: Bools) -> Floats:
         """Weights that undo unequal probabilities, and 1 where there are none to undo."""

@@ -1,6 +1,6 @@
 """The two-stage design: each group draws a share, and that share of its units is treated."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cache, cached_property
 
@@ -10,9 +10,16 @@ import pandas as pd
 from gatekit import tables
 from gatekit.common.arrays import checksum, reciprocal
 from gatekit.common.errors import WARNING, InputError, counted, some
+from gatekit.common.notes import warning
 from gatekit.common.types import Array, Bools, Floats, Sparse
 from gatekit.designs.base import Design, Resolved
+from gatekit.designs.dispersion import too_varied
 from gatekit.designs.randomization import Randomization, tails
+
+# In a group smaller than this, the share treated is mostly the rounding of the share drawn.
+_SMALL = 10
+# This many groups of one size show well enough what numbers a group of that size treats.
+_MANY = 10
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -23,6 +30,7 @@ class DrawnShares(Randomization):
     shares: Floats
     #: True if a group of m treats m * share, rounded at random; false if each unit flips a coin.
     fixed_counts: bool
+    by_size: Mapping[int, Floats]  #: other shares, for the groups of some sizes
 
     @property
     def coin(self) -> str:
@@ -39,6 +47,9 @@ class DrawnShares(Randomization):
     def draw(self, rng: np.random.Generator) -> Bools:
         size, n = self._sizes, len(self.p)
         share, luck = rng.choice(self.shares, len(size)), rng.random(n)
+        for m, shares in self.by_size.items():
+            chosen = (size == m) & (np.bincount(self.clusters, self.p) > 0)
+            share[chosen] = rng.choice(shares, chosen.sum())
         if self.fixed_counts:
             treated = np.floor(np.round(size * share, 9) + rng.random(len(size)))
             w = np.empty(n, dtype=bool)
@@ -60,13 +71,17 @@ class DrawnShares(Randomization):
     def mates(self) -> tuple[Floats, Floats]:
         """For k of m: E[k(m - k)] / ((m - 1) E[m - k]), and E[k(k - 1)] / ((m - 1) E[k])."""
         sizes, size_of = np.unique(self._sizes, return_inverse=True)
-        shares, times = np.unique(self.shares, return_counts=True)
-        mean = np.round(np.outer(sizes, shares), 9)
-        variance = (mean % 1) * (1 - mean % 1) if self.fixed_counts else mean * (1 - shares)
-        k, k2 = (np.average(x, axis=1, weights=times) for x in (mean, mean**2 + variance))
+        k, k2 = np.transpose([self._moments(m) for m in sizes.tolist()])
         control = (sizes * k - k2) * reciprocal((sizes - 1) * (sizes - k))
         treated = (k2 - k) * reciprocal((sizes - 1) * k)
         return control[size_of[self.clusters]], treated[size_of[self.clusters]]
+
+    def _moments(self, m: int) -> tuple[float, float]:
+        """E[k] and E[k^2], for the number treated in a group of m."""
+        shares = self.by_size.get(m, self.shares)
+        mean = np.round(m * shares, 9)
+        variance = (mean % 1) * (1 - mean % 1) if self.fixed_counts else mean * (1 - shares)
+        return float(mean.mean()), float(np.mean(mean**2 + variance))
 
     def at_least(self, neighbours: Sparse, needed: Array, arm: int, own: int) -> Floats:
         from scipy.stats import hypergeom
@@ -95,7 +110,8 @@ class DrawnShares(Randomization):
         """The distribution of the number treated in a group of m."""
         from scipy.stats import binom
 
-        k, (shares, times) = np.arange(m + 1)[:, None], np.unique(self.shares, return_counts=True)
+        k = np.arange(m + 1)[:, None]
+        shares, times = np.unique(self.by_size.get(m, self.shares), return_counts=True)
         rounded = np.maximum(1 - np.abs(k - np.round(m * shares, 9)), 0)
         return np.asarray(
             (rounded if self.fixed_counts else binom.pmf(k, m, shares)) @ times / times.sum()
@@ -118,7 +134,8 @@ class Saturation(Design):
         The share that each unit's group drew. By default, the observed shares.
     shares : list of float, optional
         The shares to draw from, each equally likely. :meth:`assign` and :func:`plan` need them.
-        By default, redraws sample from the groups' shares, with replacement.
+        By default, redraws sample from the groups' shares, with replacement. Where those are the
+        observed shares, small groups sample from the groups of their own size.
 
     Examples
     --------
@@ -152,7 +169,7 @@ class Saturation(Design):
 
     def _planned(self, units: pd.DataFrame, rng: np.random.Generator) -> Randomization:
         groups = tables.groups(units, self.column, units.index, "group")[0]
-        return _drawn(groups, np.array(self.shares), True)
+        return _drawn(groups, np.array(self.shares), True, {})
 
     def _resolve(self, units: pd.DataFrame, ids: pd.Index, w: Bools) -> Resolved:
         groups, labels = tables.groups(units, self.column, ids, "group")
@@ -186,7 +203,18 @@ class Saturation(Design):
             )
         shares = own if self.shares is None else np.array(self.shares)
         fixed = bool((gap < 1 - 1e-9).all())
-        return _drawn(groups, shares, fixed), _notes(shares, fixed, len(size))
+        notes, by_size = _notes(shares, fixed, len(size)), {}
+        if self.saturation is None and self.shares is None:
+            by_size = _shares_by_size(own, size)
+            notes += _rounding_warning(size, by_size)
+        elif too_varied(w, own[groups], groups):
+            misfit = (
+                f"The numbers treated do not fit the groups' shares: {w.mean():.0%} of the units "
+                f"are treated, where the design expects {shares.mean():.0%}. Check the shares, and "
+                "whether the treatment's coding is reversed."
+            )
+            notes.append(warning("assignment", misfit))
+        return _drawn(groups, shares, fixed, by_size), notes
 
     def _own_shares(
         self, units: pd.DataFrame, ids: pd.Index, groups: Array, labels: pd.Index
@@ -207,10 +235,40 @@ class Saturation(Design):
         return own
 
 
-def _drawn(groups: Array, shares: Floats, fixed_counts: bool) -> DrawnShares:
+def _drawn(
+    groups: Array, shares: Floats, fixed_counts: bool, by_size: Mapping[int, Floats]
+) -> DrawnShares:
     # A unit's probability is the mean share. Using its group's share would ignore stage one.
-    p = np.full(len(groups), shares.mean())
-    return DrawnShares(p, clusters=groups, shares=shares, fixed_counts=fixed_counts)
+    p, size = np.full(len(groups), shares.mean()), np.bincount(groups)[groups]
+    for m, own in by_size.items():
+        p[size == m] = own.mean()
+    return DrawnShares(
+        p, clusters=groups, shares=shares, fixed_counts=fixed_counts, by_size=by_size
+    )
+
+
+def _shares_by_size(observed: Floats, size: Array) -> dict[int, Floats]:
+    """The observed shares of each common small size.
+
+    A household of two that drew 30% shows 0 or 50%, which says little of what one of six would
+    show. Groups of one size are exchangeable, whatever the shares were.
+    """
+    if not np.ptp(size) or size[size < _SMALL].sum() < size.sum() / 10:
+        return {}
+    found = {m: observed[size == m] for m in range(2, _SMALL)}
+    return {m: own for m, own in found.items() if len(own) >= _MANY and 0 < own.mean() < 1}
+
+
+def _rounding_warning(size: Array, by_size: Mapping[int, Floats]) -> list[str]:
+    rounded = (size > 1) & (size < _SMALL) & ~np.isin(size, list(by_size))
+    if not np.ptp(size) or size[rounded].sum() < size.sum() / 4:
+        return []
+    text = (
+        "No shares were given, and many groups are so small that their observed shares are mostly "
+        "rounding. That can bias the estimate. Give the shares that were drawn, as a column or "
+        "with shares=."
+    )
+    return [warning("rounded shares", text)]
 
 
 def _notes(shares: Floats, fixed_counts: bool, n_groups: int) -> list[str]:

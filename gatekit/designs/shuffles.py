@@ -3,12 +3,13 @@
 from abc import abstractmethod
 from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import pandas as pd
 
 from gatekit import tables
+from gatekit.common.arrays import reciprocal
 from gatekit.common.errors import InputError, check_share, counted, some
 from gatekit.common.types import Array, Bools, Floats, Sparse
 from gatekit.designs.base import Design, Resolved
@@ -38,6 +39,13 @@ class Shuffle(Randomization):
         place = np.arange(len(self.p)) - np.repeat(np.cumsum(size) - size, size)
         return np.asarray(place < np.repeat(treated, size))
 
+    @cached_property
+    def mates(self) -> tuple[Floats, Floats]:
+        """Of the other m - 1 units, k are treated, or k - 1 if the unit itself is."""
+        size, treated = (x[self.strata] for x in self._counts)
+        others = reciprocal(size - 1)
+        return np.minimum(treated * others, 1), np.maximum((treated - 1) * others, 0)
+
     def draw(self, rng: np.random.Generator) -> Bools:
         w = np.empty(len(self.p), dtype=bool)
         w[np.argsort(2 * self.strata + rng.random(len(w)))] = self._tickets
@@ -54,11 +62,14 @@ class Shuffle(Randomization):
         size, treated = self._counts
         in_arm = treated if arm else size - treated
 
+        @cache
+        def among(total: int, good: int, drawn: int) -> Floats:
+            return np.asarray(np.exp(hypergeom.logpmf(np.arange(drawn + 1), total, good, drawn)))
+
         def hypergeometric(group: int, drawn: int, is_own: bool) -> Floats:
             # In its own stratum, the unit's treatment is already drawn, so one fewer remains.
             total = size[group] - is_own
-            good = np.clip(in_arm[group] - (is_own and own == arm), 0, total)
-            return np.asarray(np.exp(hypergeom.logpmf(np.arange(drawn + 1), total, good, drawn)))
+            return among(total, min(max(in_arm[group] - (is_own and own == arm), 0), total), drawn)
 
         return tails(neighbours, self.strata, needed, hypergeometric)
 

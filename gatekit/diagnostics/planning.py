@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -12,10 +12,13 @@ import pandas as pd
 from gatekit import plots, simulate, tables
 from gatekit.common.errors import WARNING, InputError, check_count, check_share, generator
 from gatekit.common.readable import Readable
-from gatekit.common.types import Floats, Seed
+from gatekit.common.types import Bools, Floats, Seed
 from gatekit.designs import Design
+from gatekit.estimators.categories import as_analysed
 from gatekit.estimators.regression import Regression
-from gatekit.experiment import Experiment
+from gatekit.estimators.splitting import concentration
+from gatekit.estimators.standard_errors import neighbours
+from gatekit.experiment import Experiment, rerun
 from gatekit.features.base import Feature
 from gatekit.features.names import FeatureSets, parse_sets
 from gatekit.features.regressors import regressors
@@ -25,6 +28,8 @@ from gatekit.inference.intervals import critical_value
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# The degrees of freedom cost more than the weights, and are found for this many assignments.
+_DF_DRAWS = 200
 _INDEPENDENT_NOISE = (
     f"{WARNING}With sigma alone, the plan takes the outcomes to be independent. Where neighbours "
     "resemble each other, as in classrooms, the true standard error can be several times as "
@@ -138,14 +143,73 @@ def _simulate(
     n_draws: int,
     rng: np.random.Generator,
 ) -> Floats:
-    """For each usable assignment: sum a^2, the estimate on the baseline, and that on frac1."""
-    columns, step = regressors(bind(exp, features), True, 200, rng), exp.network.ties.average
+    """For each usable assignment: sum a^2, the estimate on the baseline, that on frac1, and df."""
     observed, y = exp.observed & ~np.isnan(baseline), np.nan_to_num(baseline)
-    design, rows = exp.randomization, []
-    for regression in Regression.each(columns, observed, design.batches(n_draws, rng)):
-        a = regression.effect.weights
-        rows.append((a @ a, a @ y, a @ (step @ regression.w)))
-    return np.array(rows).reshape(-1, 3)
+    rows: list[tuple[Any, ...]] = []
+    for regression in _regressions(exp, features, observed, n_draws, rng):
+        a, df = regression.effect.weights, math.nan
+        if len(rows) < _DF_DRAWS:
+            near = neighbours(exp, regression.regressors.terms)
+            df = concentration(regression, regression.effect, near).df
+        rows.append((a @ a, a @ y, a @ (exp.network.ties.average @ regression.w), df))
+    return np.array(rows).reshape(-1, 4)
+
+
+def _regressions(
+    exp: Experiment,
+    features: tuple[Feature, ...],
+    observed: Bools,
+    n_draws: int,
+    rng: np.random.Generator,
+) -> Iterator[Regression]:
+    """The regression that `ols` would fit under each redrawn assignment that has one."""
+    batches = exp.randomization.batches(n_draws, rng)
+    if as_analysed(exp, features) is exp:
+        yield from Regression.each(
+            regressors(bind(exp, features), True, 200, rng), observed, batches
+        )
+        return
+    for w in (w.copy() for batch in batches for w in batch.T):
+        given = as_analysed(rerun(exp, w, exp.outcome), features)
+        yield from Regression.each(
+            regressors(bind(given, features), True, 200, rng), observed, [w[:, None]]
+        )
+
+
+def _power(effect: float, std_errors: Floats, df: Floats, level: float) -> float:
+    """The chance that Student's interval excludes 0, over assignments that differ in both."""
+    from scipy.stats import nct, norm
+
+    if not std_errors.all():
+        return 1.0
+    shift, critical = abs(effect) / std_errors, np.array([critical_value(level, k) for k in df])
+    if np.isinf(df).all():
+        return float(np.mean(norm.sf(critical - shift) + norm.sf(critical + shift)))
+    df = np.minimum(df, 1e4)
+    return float(np.mean(nct.sf(critical, df, shift) + nct.sf(critical, df, -shift)))
+
+
+def _precision(
+    found: Floats, sigma: float, effect: float | None, level: float, power: float
+) -> dict[str, float]:
+    """The standard error, the smallest detectable effect, and the power for `effect`."""
+    from scipy.optimize import brentq
+    from scipy.special import ndtri
+
+    squares, on_baseline, _, df = found.T
+    std_error = math.sqrt(planned_variance(on_baseline, squares, sigma))
+    df = df[:_DF_DRAWS]
+    by_draw = np.full(len(df), std_error)
+    detectable = (critical_value(level) + ndtri(power)) * std_error
+    if std_error and np.isfinite(df).any() and power > 1 - level:
+        # With few clusters, a lopsided assignment is both noisier and judged more strictly.
+        by_draw *= np.sqrt(squares[:_DF_DRAWS] / squares.mean())
+        most = 3 * critical_value(max(level, power), 1) * by_draw.max()
+        detectable = brentq(
+            lambda x: _power(x, by_draw, df, level) - power, 0, most + 9 * detectable
+        )
+    row = {"std_error": std_error, "detectable": detectable}
+    return row if effect is None else row | {"power": _power(effect, by_draw, df, level)}
 
 
 def planned_variance(on_baseline: Floats, squared_weights: Floats, sigma: float) -> float:
@@ -178,7 +242,8 @@ def plan(
     .. math:: \operatorname{Var}(\hat\tau) = \operatorname{Var}\Big(\sum_i a_i b_i\Big)
               + \sigma^2\, \mathbb E \sum_i a_i^2.
 
-    Effects that vary between units, or that the features miss, add to this variance.
+    Effects that vary between units, or that the features miss, add to this variance. The power is
+    that of the interval of :func:`ols`, which uses Student's t where few units or clusters count.
     See :doc:`/book/notebooks/14-design`.
 
     Parameters
@@ -228,8 +293,6 @@ def plan(
     0  Bernoulli(p=0.5)  no features       0.06        0.18       0.0
     1  Bernoulli(p=0.5)        frac1       0.30        0.83       1.0
     """
-    from scipy.special import ndtr, ndtri
-
     check_share("level", level)
     check_share("power", power)
     check_count("n_draws", n_draws, 2)
@@ -261,22 +324,15 @@ def plan(
                     f"{n_draws - len(found):,} of {n_draws:,} assignments. Use fewer features, or "
                     "a design that varies them more."
                 )
-            row = {"design": design_name, "features": name}
+            row: dict[str, Any] = {"design": design_name, "features": name}
             if len(found) > 1:
-                variance = planned_variance(found[:, 1], found[:, 0], sigma or 0)
                 whole = exp.network.ties.average @ exp.population.eligible
-                captured = found[:, 2].mean() / (exp.population.mean(whole) or math.nan)
-                row |= {"std_error": math.sqrt(variance), "captured": captured}
+                row |= _precision(found, sigma or 0, effect, level, power)
+                row["captured"] = found[:, 2].mean() / (exp.population.mean(whole) or math.nan)
             rows.append(row)
 
-    table, z = (
-        pd.DataFrame(rows, columns=["design", "features", "std_error", "captured"]),
-        critical_value(level),
-    )
-    table.insert(3, "detectable", (z + ndtri(power)) * table["std_error"])
-    if effect is not None:
-        shift = abs(effect) / table["std_error"]
-        table.insert(4, "power", ndtr(shift - z) + ndtr(-shift - z))
+    columns = ["design", "features", "std_error", "detectable", "power", "captured"]
+    table = pd.DataFrame(rows, columns=[c for c in columns if c != "power" or effect is not None])
     return Plan(
         level=level, power=power, effect=effect, notes=tuple(dict.fromkeys(notes)), _table=table
     )

@@ -9,6 +9,7 @@ import numpy as np
 from gatekit.common.arrays import walk_counts
 from gatekit.common.errors import WARNING, InputError, counted
 from gatekit.designs import Bernoulli
+from gatekit.estimators.categories import as_analysed
 from gatekit.estimators.least_squares import least_squares
 from gatekit.estimators.regression import Fit
 from gatekit.estimators.richer import ASSUMPTIONS, Additions, Richer, additions, partners, richer
@@ -36,9 +37,9 @@ class RicherModels:
     def __init__(
         self, exp: Experiment, features: tuple[Feature, ...], level: float, n_draws: int, seed: int
     ) -> None:
-        self.exp, self.features, self.level = exp, features, level
+        self.exp, self.features, self.level = as_analysed(exp, features), features, level
         self.n_draws, self.seed = n_draws, seed
-        self.given = least_squares(exp, features, True, n_draws, seed)
+        self.given = least_squares(self.exp, features, True, n_draws, seed)
         self.fitted: dict[str, Richer] = {}
         self.rows: dict[str, dict[str, Any]] = {}
         self.doubts: dict[str, list[str]] = {}
@@ -99,7 +100,7 @@ class RicherModels:
     def _record(self, name: str, fit: Fit) -> None:
         effect = fit.regression.effect
         spread = standard_error(self.exp, fit, effect, "design", self.n_draws, self.seed)
-        estimate = float(effect.weights @ np.nan_to_num(self.exp.outcome))
+        estimate = fit.at(effect.targets)
         reach = critical_value(self.level, spread.df) * spread.std_error
         numbers = estimate, spread.std_error, estimate - reach, estimate + reach
         self.rows[name] = {"model": name, "added": "", **dict(zip(NUMBERS, numbers, strict=True))}

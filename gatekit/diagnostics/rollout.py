@@ -1,6 +1,6 @@
 """Predict from one least-squares fit at other shares treated: `rollout` and `decompose`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,17 +8,21 @@ import pandas as pd
 
 from gatekit import plots
 from gatekit.common.errors import check_choice, check_count, check_share, generator
+from gatekit.common.notes import warning
 from gatekit.common.readable import Readable
 from gatekit.common.types import Floats, Seed
+from gatekit.estimators.categories import as_analysed
+from gatekit.estimators.cautions import about_data, skewed
 from gatekit.estimators.least_squares import least_squares
 from gatekit.estimators.richer import degree_warning
 from gatekit.estimators.standard_errors import standard_error
 from gatekit.experiment import Experiment
 from gatekit.features.base import Linear
 from gatekit.features.names import Features, parse
+from gatekit.features.regressors import expectations
 from gatekit.features.terms import Terms, bind
 from gatekit.inference.intervals import critical_value
-from gatekit.population import Population
+from gatekit.population import Part, Population
 from gatekit.results import NUMBERS
 from gatekit.reuse import seeded
 
@@ -37,11 +41,17 @@ class _Reader:
         check_share("level", level)
         # One seed keeps any simulated part the same at every share, and the same as in ols.
         self.seed = rng if isinstance(rng, int) else int(generator(seeded(rng)).integers(2**32))
+        exp = as_analysed(exp, parsed)
         self.exp, self.level = exp, level
         self.fit = least_squares(exp, parsed, rng=self.seed)
         doubts = degree_warning(exp, self.fit, parsed, _DRAWS, self.seed)
+        doubts += [
+            *about_data(exp, self.fit),
+            *skewed(self.fit, self.fit.regression.effect.weights),
+        ]
         self.columns = self.fit.regression.regressors
         self.notes = dict.fromkeys([*exp.notes, *self.fit.notes, *doubts])
+        self.unidentified = False
 
     def values(self, share: float) -> list[Floats]:
         """Each unit's mean features when independent coins treat this share of the eligible."""
@@ -52,13 +62,39 @@ class _Reader:
         drawn = (terms.under((rng.random(len(eligible)) < share) & eligible) for _ in range(_DRAWS))
         return list(np.divide(sum(map(np.array, drawn)), _DRAWS))
 
+    def values_in_experiment(self) -> list[Floats]:
+        """Each unit's mean features under the design, whose probabilities may differ."""
+        terms = replace(self.columns.terms, design=self.exp.declared)
+        p, others = (
+            terms.design.p,
+            replace(terms, terms=[t for t in terms if not isinstance(t, Linear)]),
+        )
+        by_arm = dict(
+            zip(others.expectations, expectations(others, _DRAWS, self.seed), strict=True)
+        )
+        means = {
+            term: (1 - p) * control + p * treated for term, (control, treated) in by_arm.items()
+        }
+        means |= {term: term.mean(terms.design) for term in terms if isinstance(term, Linear)}
+        return [
+            means.get(term, x) for term, x in zip(terms, self.fit.regression.values, strict=True)
+        ]
+
     def targets(self, values: list[Floats], share: float) -> Floats:
         return self.columns.targets(values, share, self.fit.regression.population)
 
-    def row(self, targets: Floats, *, noted: bool = False) -> tuple[float, ...]:
-        """A contrast with its interval. If `noted`, doubts about that interval are kept."""
-        contrast = self.fit.regression.contrast(targets)
-        estimate = float(contrast.weights @ np.nan_to_num(self.exp.outcome))
+    def row(self, targets: Floats, what: str, *, noted: bool = False) -> tuple[float, ...]:
+        """A contrast with its interval, or NaN. If `noted`, doubts about the interval are kept."""
+        if reason := self.fit.regression.unidentified(targets):
+            text = (
+                f"This design cannot identify {what} with {reason}. That happens when units "
+                "always share their arm with their neighbours. The global effect is identified."
+            )
+            if not self.unidentified:
+                self.notes[warning("not identified", text)] = None
+            self.unidentified = True
+            return (np.nan,) * len(NUMBERS)
+        contrast, estimate = self.fit.regression.contrast(targets), self.fit.at(targets)
         spread = standard_error(self.exp, self.fit, contrast, rng=self.seed)
         if noted:
             self.notes |= dict.fromkeys(spread.notes)
@@ -154,7 +190,7 @@ def decompose(
 ) -> Decomposition:
     r"""Split the estimate of :func:`ols` into a direct part and a spillover part.
 
-    With :math:`\bar\omega` the mean features at the share that the design treats,
+    With :math:`\bar\omega` the mean features under the design,
 
     .. math:: \hat\tau = \bar\omega^\top (\hat\beta_1 - \hat\beta_0)
               + \left[(\omega_1 - \bar\omega)^\top \hat\beta_1
@@ -162,6 +198,8 @@ def decompose(
 
     The first part is the effect of a unit's own treatment, with the others treated as in the
     experiment. An A/B test estimates this. The second part is the spillover, which it misses.
+    Where the design cannot tell them apart, as when neighbours always share their arm, both are NaN
+    and a warning says so.
     See :doc:`/book/notebooks/13-model-checks`.
 
     Parameters
@@ -198,13 +236,14 @@ def decompose(
         float(exp.randomization.p[exp.population.eligible].mean()),
         reader.fit.regression,
     )
-    mixed, total = reader.values(share), regression.effect.targets
+    mixed, total = reader.values_in_experiment(), regression.effect.targets
     direct = reader.targets(mixed, 1) - reader.targets(mixed, 0)
-    rows = {"direct": reader.row(direct), "spillover": reader.row(total - direct)}
+    what = "the split into a direct effect and spillover"
+    rows = {"direct": reader.row(direct, what), "spillover": reader.row(total - direct, what)}
     for k, part in reversed([*enumerate(regression.population.parts)] if by_arm else []):
         only = np.arange(len(total))[:, None] == k
-        rows[f"spillover on the {_WHO[part.name]}"] = reader.row((total - direct) * only)
-    rows["total"] = reader.row(total, noted=True)
+        rows[f"spillover on the {_WHO[part.name]}"] = reader.row((total - direct) * only, what)
+    rows["total"] = reader.row(total, what, noted=True)
     return Decomposition(
         direct=rows["direct"][0],
         spillover=rows["spillover"][0],
@@ -222,8 +261,8 @@ class Rollout(Readable):
     Attributes
     ----------
     seen : pair of floats
-        The range of shares that the data cover: the middle 90% of the units' exposures, in the
-        feature that varies least.
+        The range of shares that the data cover: the middle 90% of the units' exposures, in every
+        arm and feature. It is NaN if the arms have no exposure in common.
     level : float
         The confidence level of the intervals.
     notes : tuple of str
@@ -243,10 +282,10 @@ class Rollout(Readable):
 
     @property
     def _title(self) -> str:
-        return (
-            f"Mean outcome by share treated, with {self.level * 100:g}% intervals\n"
-            "The data cover shares from {:.2f} to {:.2f}.".format(*self.seen)
-        )
+        covered = "The data cover shares from {:.2f} to {:.2f}.".format(*self.seen)
+        if np.isnan(self.seen[0]):
+            covered = "The two arms have no share of treated neighbours in common."
+        return f"Mean outcome by share treated, with {self.level * 100:g}% intervals\n{covered}"
 
     def tidy(self) -> pd.DataFrame:
         """The curve, with a row for each share treated.
@@ -266,7 +305,7 @@ class Rollout(Readable):
         1    0.5      2.02       0.03      1.97       2.07   True
         2    1.0      2.91       0.11      2.68       3.13  False
         """
-        return self._curve.assign(seen=self._curve["share"].between(*self.seen))
+        return self._curve.copy()
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Plot the curve and its intervals. The shares that the data cover are shaded.
@@ -294,15 +333,18 @@ class Rollout(Readable):
         return ax
 
 
-def _seen(exp: Experiment, terms: Terms, population: Population) -> tuple[float, float]:
+def _seen(exp: Experiment, terms: Terms, population: Population) -> dict[Part, tuple[float, float]]:
+    """For each cell, the shares that lie in the middle 90% of every linear feature's exposures."""
     if not any(isinstance(term, Linear) for term in terms):
         terms = bind(exp, parse(exp, "frac1"))
-    low, high = 0.0, 1.0
+    ranges = dict.fromkeys(population.parts, (0.0, 1.0))
     for term, x, full in zip(terms, terms.under(exp.treated), terms.under_all(1), strict=True):
-        if isinstance(term, Linear) and (rows := (full != 0) & (population.weights > 0)).any():
-            ends = np.quantile(x[rows] / full[rows], [0.05, 0.95])
-            low, high = max(low, float(ends[0])), min(high, float(ends[1]))
-    return low, max(low, high)
+        for part, (low, high) in ranges.items():
+            rows = (full != 0) & (population.weights > 0) & population.members(part, exp.treated)
+            if isinstance(term, Linear) and rows.any():
+                ends = np.quantile(x[rows] / full[rows], [0.05, 0.95]).round(12)
+                ranges[part] = max(low, float(ends[0])), min(high, float(ends[1]))
+    return ranges
 
 
 def rollout(
@@ -321,7 +363,8 @@ def rollout(
 
     where :math:`\omega(s)` is the mean features at that share. The difference
     :math:`\hat m(1) - \hat m(0)` is the estimate of :func:`ols`. The intervals are pointwise: each
-    is for one of the `n_points` shares. They assume that the model is correct.
+    is for one of the `n_points` shares. They assume that the model is correct. A share at which the
+    design cannot identify the mean has NaN, and a warning says so.
     See :doc:`/book/notebooks/13-model-checks`.
 
     Parameters
@@ -356,14 +399,19 @@ def rollout(
     check_count("n_points", n_points, 2)
     reader = _Reader(exp, features, level, rng)
     # The ends make up the global effect, so doubts about its interval apply to them.
-    reader.row(reader.fit.regression.effect.targets, noted=True)
-    rows = [
-        (s, *reader.row(reader.targets(reader.values(s), s)))
-        for s in np.linspace(0, 1, n_points).tolist()
-    ]
+    what, shares = "the mean outcome between the two ends", np.linspace(0, 1, n_points)
+    reader.row(reader.fit.regression.effect.targets, what, noted=True)
+    rows = [(s, *reader.row(reader.targets(reader.values(s), s), what)) for s in shares.tolist()]
+    curve = pd.DataFrame(rows, columns=["share", *NUMBERS])
+    ranges = _seen(exp, reader.columns.terms, reader.fit.regression.population)
+    seen = curve["estimate"].notna()
+    for part, (low, high) in ranges.items():
+        # At one end of the curve, an arm is empty and its fit is not used.
+        seen &= curve["share"].between(low, high) | (part.eligible & (shares == 1 - part.arm))
+    low, high = max(low for low, _ in ranges.values()), min(high for _, high in ranges.values())
     return Rollout(
-        seen=_seen(exp, reader.columns.terms, reader.fit.regression.population),
+        seen=(low, high) if low <= high else (np.nan, np.nan),
         level=level,
         notes=tuple(reader.notes),
-        _curve=pd.DataFrame(rows, columns=["share", *NUMBERS]),
+        _curve=curve.assign(seen=seen),
     )

@@ -14,15 +14,20 @@ from gatekit.common.errors import (
     counted,
     generator,
 )
+from gatekit.common.notes import note
 from gatekit.common.types import Bools, Floats, Seed
+from gatekit.estimators.cautions import about_data, few_terms, skewed
 from gatekit.estimators.exposure import PROPENSITY_DRAWS, Exposure, exposure, exposure_weights
 from gatekit.estimators.least_squares import counterfactual_means, least_squares
+from gatekit.estimators.richer import ALARM
 from gatekit.estimators.standard_errors import standard_error
 from gatekit.experiment import Experiment, check_experiment
+from gatekit.features.neighbours import fraction
 from gatekit.inference.bootstrap import Residuals
 from gatekit.inference.design_variance import SplitWeights
+from gatekit.inference.intervals import critical_value
 from gatekit.inference.redraws import variance_by_redraws
-from gatekit.inference.spread import Spread, concentration, usable_draws
+from gatekit.inference.spread import Spread, by_weights, usable_draws
 from gatekit.results import Estimate, Origin, describe
 from gatekit.reuse import once_a_run, seeded
 
@@ -62,7 +67,7 @@ def difference_in_means(exp: Experiment) -> Estimate:
         counterfactual_means(fit),
         "design",
         standard_error(exp, fit, effect),
-        [],
+        [*about_data(exp, fit), *skewed(fit, effect.weights)],
         Origin("difference_in_means"),
         weights=effect.weights,
     )
@@ -175,18 +180,24 @@ def _inverse_propensity(
     rule, y = exposure(exp, q, steps, rng), np.nan_to_num(exp.outcome)
     n = None if normalise else int(np.count_nonzero(exp.observed))
     arms, a = _weights(exp, rule, q, n)
-    notes = [*_propensity_notes(exp, rule), *_partial_exposure(exp, rule, a, arms)]
+    notes = _propensity_notes(exp, rule)
     if not normalise and not exp.observed.all():
         notes.append("The totals are divided by the number of units that have an outcome.")
     spread = Spread()
     if se is not None:
         spread = _redrawn_spread(exp, rule, a, n, n_draws, generator(seeded(rng)))
+        plain = least_squares(exp, (), recenter=False)
+        notes += [*about_data(exp, plain), *skewed(plain, a)]
+    notes += _partial_exposure(exp, rule, steps, a, arms, spread.std_error)
+    # Hájek's weights sum to 1 only up to rounding, which would give a constant outcome an effect.
+    centre = y[arms[0]][0] if normalise else 0.0
+    means = [centre + np.abs(a[arm]) @ (y[arm] - centre) for arm in arms]
     options = {"q": q, "steps": steps, "se": se, "n_draws": n_draws, "rng": rng}
     label = "Hájek" if normalise else "Horvitz-Thompson"
     return describe(
         exp,
         f"{label} (q={q:g}, {counted(steps, 'step')})",
-        (-a[arms[0]] @ y[arms[0]], a[arms[1]] @ y[arms[1]]),
+        means,
         se,
         spread,
         notes,
@@ -232,20 +243,40 @@ def _propensity_notes(exp: Experiment, rule: Exposure) -> list[str]:
     return notes
 
 
-def _partial_exposure(exp: Experiment, rule: Exposure, a: Floats, arms: list[Bools]) -> list[str]:
-    """A warning that units who count as exposed still have neighbours in the other arm."""
+def _partial_exposure(
+    exp: Experiment, rule: Exposure, steps: int, a: Floats, arms: list[Bools], std_error: float
+) -> list[str]:
+    """A note that exposed units have neighbours in the other arm: a warning if that matters."""
     totals = rule.reach.row_sums
     if (rule.needed >= totals * (1 - TIE)).all():
         return []
     # A unit with no neighbours is fully exposed to its own arm.
     share = np.where(totals > 0, rule.reach.apply(exp.treated) * reciprocal(totals), exp.treated)
     control, treated = (np.average(share[arm], weights=np.abs(a[arm])) for arm in arms)
-    return [
-        f"{WARNING}With q below 1 this aims at a smaller effect than the global one. The exposed "
-        f"units have {control:.0%} and {treated:.0%} of their neighbours treated, and not 0% and "
-        "100%. If spillover grows with that share, part of it is missed. Use least squares, "
-        "or q=1."
-    ]
+    text = (
+        "With q below 1 this does not aim at the global effect. The exposed units have "
+        f"{control:.0%} and {treated:.0%} of their neighbours treated, and not 0% and 100%. Any "
+        "spillover beyond those shares is missed, whichever its sign. Use least squares, or q=1."
+    )
+    matters = std_error >= 0 and _misses_spillover(exp, steps, (control, 1 - treated), std_error)
+    return [note("partial exposure", text, is_warning=matters)]
+
+
+def _misses_spillover(
+    exp: Experiment, steps: int, gaps: tuple[float, float], std_error: float
+) -> bool:
+    """Whether lines in the share treated show a clear miss, of half a standard error or more."""
+    try:
+        fit = least_squares(exp, (fraction(steps=steps),))
+        targets = np.zeros(fit.coefficients.shape)
+        targets[:, 1] = gaps
+        spread = standard_error(exp, fit, fit.regression.contrast(targets))
+    except UndefinedError:
+        return True
+    missed = abs(fit.at(targets))
+    return (
+        missed > std_error / 2 and missed > critical_value(1 - ALARM, spread.df) * spread.std_error
+    )
 
 
 def _redrawn_spread(
@@ -291,5 +322,5 @@ def _redrawn_spread(
         )
         split = SplitWeights(a, a, {}, w, design, True)
         variance = max(variance, variance_by_redraws(split, e, in_own_arms, rule.reach)[0])
-    doubts = concentration(design.by_coin(a * e), design.coin)
+    doubts = few_terms(exp, by_weights(a, design.clusters))
     return Spread(math.sqrt(variance), notes=(*notes, *doubts))

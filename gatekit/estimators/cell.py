@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gatekit.common.arrays import ROUNDING, membership
+from gatekit.common.arrays import ROUNDING
 from gatekit.common.types import Array, Bools, Floats
 
 # On the correlation scale. Collinear columns leave an eigenvalue near 1e-16.
 _RANK = 1e-12
 _ROW_SPACE = 1e-6
+# Residuals this small, beside the outcome's spread and beside its size, are rounding error.
+_EXACT_FIT, _LAST_DIGITS = 1e-9, 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,12 @@ class Cell:
         intercept = y_mean - self.mean @ slopes
         return np.append(intercept, slopes), y - y_mean - self.X @ slopes
 
+    def is_exact(self, y: Floats, residuals: Floats) -> bool:
+        """Whether the residuals are rounding error, which must not pass for measured noise."""
+        about_first = y - y[0]
+        rounding = _EXACT_FIT * np.linalg.norm(about_first) + _LAST_DIGITS * np.linalg.norm(y)
+        return bool(np.linalg.norm(residuals) <= rounding or not about_first.any())
+
     def weights(self, target: Floats) -> Floats:
         """The weights a for which a @ y = target @ coefficients, whatever y is."""
         return np.asarray(self.v * (target[0] / self.v.sum() + self.X @ self.gradient(target)))
@@ -62,21 +70,23 @@ class Cell:
     def rank(self) -> int:
         return 1 + len(self.mean) - int(self.null.shape[1])
 
-    def unidentified(self, omega: Floats, optional: Bools) -> Bools:
-        """The columns that put `omega` outside the row space, where no data reach."""
+    def unidentified(self, target: Floats, optional: Bools) -> Bools:
+        """The columns that put a target outside the row space, where no data reach."""
         if not self.null.size:
-            return np.zeros(len(omega), dtype=bool)
-        gap = omega - self.mean
+            return np.zeros(len(self.mean), dtype=bool)
+        gap = target[1:] - target[0] * self.mean
         stuck = self.constant & ~optional & (np.abs(gap) > _ROW_SPACE * np.abs(self.mean))
         # With columns in standard deviations, the part of the gap that lies in the null space.
         spread = np.sqrt(self.v @ self.X**2)
         outside = spread * (self.null @ (self.null.T @ np.where(self.constant, 0, gap)))
         return np.asarray(stuck | (np.abs(outside) * np.sqrt(self.v.sum()) > _ROW_SPACE))
 
-    @property
-    def leverage(self) -> Floats:
-        quadratic = np.einsum("ki,ki->i", self.inverse @ self.X.T, self.X.T)
-        return np.asarray(self.v * (1 / self.v.sum() + quadratic))
+    def without(self, columns: Bools, target: Floats) -> Floats:
+        """The target at which this fit predicts what a fit without these columns would."""
+        kept = ~columns
+        inverse = generalized_inverse(self.gram[np.ix_(kept, kept)])[0]
+        gradient = inverse @ (target[1:] - target[0] * self.mean)[kept]
+        return np.append(target[0], target[0] * self.mean + self.gram[:, kept] @ gradient)
 
     def static_fit(self, a: Floats, static: Bools) -> Floats:
         """The part of the weights `a` that the intercept and the static columns explain."""
@@ -84,24 +94,6 @@ class Cell:
         inverse = generalized_inverse(self.gram[np.ix_(static, static)])[0]
         slopes[static] = inverse @ (a @ self.X)[static]
         return np.asarray(self.v * (a.sum() / self.v.sum() + self.X.dot(slopes)))
-
-    def cluster_inflated(self, residuals: Floats, clusters: Array) -> Floats:
-        """(I - H_gg)^(-1/2) e_g in each cluster: HC2's correction for whole clusters (CR2)."""
-        values, vectors = np.linalg.eigh(self.inverse)
-        basis = self.X @ (vectors * np.sqrt(np.maximum(values, 0)))
-        Q = (
-            np.column_stack([np.full(len(basis), self.v.sum() ** -0.5), basis])
-            * np.sqrt(self.v)[:, None]
-        )
-        clusters = np.unique(clusters, return_inverse=True)[1]
-        total = membership(clusters).T
-        # H_gg = Q_g Q_g' has the nonzero eigenvalues of the small matrix Q_g' Q_g.
-        leverage, axes = np.linalg.eigh(np.stack([total @ (Q * q[:, None]) for q in Q.T], axis=1))
-        stretch = (inflation(leverage) - 1) / np.maximum(leverage, 1e-8)
-        along = np.einsum("cjk,cj->ck", axes, total @ (Q * residuals[:, None])) * stretch
-        return np.asarray(
-            residuals + (Q * np.einsum("cjk,ck->cj", axes, along)[clusters]).sum(axis=1)
-        )
 
 
 def generalized_inverse(gram: Floats) -> tuple[Floats, Floats]:
@@ -111,9 +103,3 @@ def generalized_inverse(gram: Floats) -> tuple[Floats, Floats]:
     values, vectors = np.linalg.eigh(gram / np.outer(spread, spread))
     kept, vectors = values > _RANK * len(values), vectors / spread[:, None]
     return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T, vectors[:, ~kept]
-
-
-def inflation(leverage: Floats) -> Floats:
-    """1 / sqrt(1 - leverage), which undoes a fit's shrinking of a residual; 0 at leverage 1."""
-    room = 1 - leverage
-    return np.asarray((room > 1e-8) / np.sqrt(np.maximum(room, 1e-8)))

@@ -1,6 +1,7 @@
 """The cross-fitted estimator of Chin (2019), Section 4, and its bootstrap."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,6 +19,8 @@ from gatekit.common.errors import (
 )
 from gatekit.common.quiet import caught
 from gatekit.common.types import Bools, Floats, Seed
+from gatekit.estimators.categories import as_analysed
+from gatekit.estimators.cautions import about_data, few_terms, skewed
 from gatekit.estimators.learners import Learner
 from gatekit.estimators.least_squares import least_squares
 from gatekit.estimators.regression import Fit, Regression
@@ -31,12 +34,13 @@ from gatekit.estimators.surfaces import (
     mean_residuals,
 )
 from gatekit.experiment import Experiment
+from gatekit.features.covariates import Covariate
 from gatekit.features.names import Features, names_of, parse
 from gatekit.features.regressors import Regressors
 from gatekit.inference.bootstrap import SCHEMES, Noise, calibrated
 from gatekit.inference.design_variance import influence
 from gatekit.inference.parallel import replicate
-from gatekit.inference.spread import Spread, concentration, usable_draws
+from gatekit.inference.spread import Spread, by_weights, usable_draws
 from gatekit.results import Estimate, Origin, describe
 from gatekit.reuse import seeded
 
@@ -120,8 +124,12 @@ def crossfit(
     binary = bool(np.isin(exp.outcome[exp.observed], (0, 1)).all())
     model, stream = Learner(learner, binary), generator(seeded(rng))
 
+    # A learner's penalty, and its guess for a category that a fold lacks, depend on which category
+    # has no indicator. So that is the commonest, whatever the names are.
+    coded = tuple(replace(f, by_size=True) if isinstance(f, Covariate) else f for f in parsed)
+    exp = as_analysed(exp, coded)
     # A learner gives no error if the effect is not identified, so least squares checks that.
-    linear = least_squares(exp, parsed, recenter, rng=rng if isinstance(rng, int) else stream)
+    linear = least_squares(exp, coded, recenter, rng=rng if isinstance(rng, int) else stream)
     columns, values = linear.regression.regressors, linear.regression.values
     population, w = linear.regression.population, exp.treated
     y = np.where(population.weights > 0, exp.outcome, np.nan)
@@ -144,10 +152,18 @@ def crossfit(
         # The replicates' own truth lacks the mean residuals, so add them to centre the draws.
         control, treated = mean_residuals(surfaces, w, y - fitted)
         spread = _bootstrap_spread(estimates + treated - control, linear)
+        regression = linear.regression
+        a = regression.effect.weights
+        doubts: list[str] = [*few_terms(exp, by_weights(a, regression.design.clusters))]
         if se == "design":
-            regression = linear.regression
             known = standard_error(exp, regression.fit(y - fitted), regression.effect, rng=stream)
-            spread = calibrated(spread, known, benchmarks)
+            spread, doubts = calibrated(spread, known, benchmarks), list(known.notes)
+        doubts += [*about_data(exp, linear), *skewed(linear, a)]
+        spread = spread._replace(notes=(*spread.notes, *doubts))
+
+    if all(linear.exact) and not linear.at(linear.regression.effect.targets):
+        # The outcome has neither noise nor an effect, so any difference is the learner's rounding.
+        means[1] = means[0]
 
     # A model is kept as its text, since it may hold a function that cannot be pickled.
     shown = learner if isinstance(learner, str) else _Text(repr(learner))
@@ -204,7 +220,7 @@ def _bootstrap_spread(estimates: Floats, linear: Fit) -> Spread:
     # BCa needs influence values. Those of least squares stand in for n refits.
     psi = influence(split_weights(regression, regression.effect, False), linear.residuals)
     acceleration = float(np.sum(psi**3) / (6 * (psi @ psi) ** 1.5)) if psi.any() else 0.0
-    notes = (*usable_draws(len(draws), len(estimates)), *concentration(psi, regression.design.coin))
+    notes = usable_draws(len(draws), len(estimates))
     return Spread(float(np.std(draws, ddof=1)), notes=notes, draws=draws, acceleration=acceleration)
 
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Hashable
 
-import numpy as np
-
 from gatekit.common.errors import InputError, check_choice, check_count
 from gatekit.common.types import Seed
+from gatekit.estimators.categories import as_analysed
+from gatekit.estimators.cautions import about_data, out_of_range, skewed
 from gatekit.estimators.regression import Fit, regress
 from gatekit.estimators.richer import degree_warning
 from gatekit.estimators.standard_errors import KINDS, standard_error
@@ -97,10 +97,16 @@ def ols(
     if se == "hac":
         check_edges_at_hand(exp, "se='hac'")
 
+    exp = as_analysed(exp, parsed)
     fit = least_squares(exp, parsed, recenter, n_draws, rng)
     effect = fit.regression.effect
     spread = standard_error(exp, fit, effect, se, n_draws, rng, cluster, bandwidth)
-    doubts = [] if se is None else degree_warning(exp, fit, parsed, n_draws, rng)
+    means, doubts = counterfactual_means(fit), []
+    if se is not None:
+        doubts = [*degree_warning(exp, fit, parsed, n_draws, rng), *about_data(exp, fit)]
+        doubts += out_of_range(fit, means)
+    if se not in (None, "randomization"):
+        doubts += skewed(fit, effect.weights)
 
     options = {"se": se, "recenter": recenter, "cluster": cluster, "bandwidth": bandwidth}
     names = ["(intercept)", *fit.regression.regressors.names]
@@ -108,7 +114,7 @@ def ols(
     return describe(
         exp,
         f"least squares ({names_of(parsed)})",
-        counterfactual_means(fit),
+        means,
         se,
         spread,
         [*fit.notes, *doubts],
@@ -134,5 +140,6 @@ def least_squares(
 def counterfactual_means(fit: Fit) -> tuple[float, float]:
     """The mean outcome with no one and everyone treated. The estimate is their difference."""
     # omega and beta have a row for each arm. An arm's row of omega is 0 if no one is in it.
-    (omega_0, omega_1), beta = fit.regression.omega, fit.coefficients
-    return float(np.sum(omega_0 * beta)), float(np.sum(omega_1 * beta))
+    omega_0, omega_1 = fit.regression.omega
+    control = fit.at(omega_0)
+    return control, control + fit.at(omega_1 - omega_0)

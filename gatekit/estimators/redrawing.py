@@ -1,37 +1,34 @@
 """The inference for least squares that needs redrawn assignments."""
 
-import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from gatekit.common.types import Bools, Floats
 from gatekit.estimators.regression import Contrast, Fit, Regression
-from gatekit.estimators.splitting import inflated_residuals, split_weights, unit_gradients
+from gatekit.estimators.splitting import split_weights, unit_gradients
 from gatekit.features.base import Static
-from gatekit.inference.design_variance import SplitWeights, influence, satterthwaite
+from gatekit.inference.design_variance import influence
 from gatekit.inference.randomization_test import RandomizationTest, redraw_summary
 from gatekit.inference.redraws import variance_by_cluster_redraws, variance_by_redraws
-from gatekit.inference.spread import Spread, concentration, usable_draws
+from gatekit.inference.spread import usable_draws
 from gatekit.network.operators import Pairs
 
 
-def redrawn_spread(
-    fit: Fit, contrast: Contrast, neighbours: Pairs, n_draws: int, rng: np.random.Generator
-) -> Spread:
-    """The design standard error of features that are not linear in the assignment.
+def redrawn_variance(
+    fit: Fit, contrast: Contrast, near: Pairs, n_draws: int, rng: np.random.Generator
+) -> tuple[float, tuple[str, ...]]:
+    """The design variance of features that are not linear in the assignment, and notes.
 
     It is the sum of squares by unit (HC2) or by cluster (CR2), times a simulated ratio that adds
-    the covariances between them. Units are taken to move each other's weights along the first
-    operator of the features or, if they have none, along `neighbours`.
+    the covariances between them. Units are taken to move each other's weights along `near`.
     """
     regression, a = fit.regression, contrast.weights
     design, batches = regression.design, regression.design.batches(n_draws, rng)
     if design.clusters is None:
-        weights, used = SplitWeights(a, a, {}, regression.w, design, True), n_draws
+        weights, used = replace(split_weights(regression, contrast, True), own=a, pulls={}), n_draws
         redrawn = _weights_in_own_arms(regression, contrast, batches)
-        operators = regression.regressors.terms.operators
-        near = next((S for S in operators if isinstance(S, Pairs)), neighbours)
         together, apart = variance_by_redraws(weights, fit.residuals, redrawn, near)
     else:
         others = Regression.each(regression.regressors, regression.observed, batches)
@@ -39,10 +36,9 @@ def redrawn_spread(
         together, apart, used = variance_by_cluster_redraws(
             fit.residuals, design.clusters, refitted
         )
-    scores = design.by_coin(a * inflated_residuals(fit, True))
+    scores = design.by_coin(a * fit.inflated_residuals(regression.leverages))
     variance = float(scores @ scores) * (together / apart if apart > 0 else 1.0)
-    notes = (*usable_draws(used, n_draws), *concentration(scores, design.coin))
-    return Spread(math.sqrt(max(variance, 0)), satterthwaite(a, design.by_coin(a**2)), notes)
+    return max(variance, 0), usable_draws(used, n_draws)
 
 
 def _weights_in_own_arms(
@@ -66,9 +62,7 @@ def _weights_in_own_arms(
     return ((w, rest + moved(values)) for w, values in terms.under_each(batches))
 
 
-def randomization_test(
-    fit: Fit, y: Floats, n_draws: int, rng: np.random.Generator
-) -> RandomizationTest:
+def randomization_test(fit: Fit, n_draws: int, rng: np.random.Generator) -> RandomizationTest:
     """Refit the errors that each candidate effect implies, under redrawn assignments."""
     regression, design = fit.regression, fit.regression.design
     a = regression.effect.weights
@@ -81,13 +75,11 @@ def randomization_test(
         for other in Regression.each(regression.regressors, regression.observed, batches)
     ]
     std_error = float(np.linalg.norm(_plain_influence(regression, parts[:1])))
-    # The weights sum to 0 only up to rounding, which would give a constant outcome an effect.
-    estimate = float(a @ np.nan_to_num(y - np.nanmedian(y)))
-    return RandomizationTest(estimate, std_error, np.array(redraws))
+    return RandomizationTest(fit.at(regression.effect.targets), std_error, np.array(redraws))
 
 
 def _plain_influence(regression: Regression, outcomes: Floats) -> Floats:
     """For each outcome, the influence values behind a standard error that needs no draws."""
     weights = split_weights(regression, regression.effect, False)
-    residuals = (inflated_residuals(regression.fit(y), False) for y in outcomes)
+    residuals = (regression.fit(y).inflated_residuals(regression.unit_leverages) for y in outcomes)
     return np.array([influence(weights, e) for e in residuals])

@@ -6,12 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
+from gatekit.common.arrays import ROUNDING, is_constant
 from gatekit.common.errors import WARNING, UndefinedError, counted, some
+from gatekit.common.notes import warning
 from gatekit.common.types import Bools, Floats
 from gatekit.designs import Randomization
-from gatekit.estimators.categories import without_lacking_categories
-from gatekit.estimators.cell import Cell, inflation
+from gatekit.estimators.categories import has_own_intercept, without_lacking_categories
+from gatekit.estimators.cell import Cell
+from gatekit.estimators.leverage import Leverage
 from gatekit.experiment import Experiment
+from gatekit.features.base import Static
 from gatekit.features.regressors import Regressors
 from gatekit.population import INELIGIBLE, Population
 from gatekit.reuse import once_a_run
@@ -50,9 +54,10 @@ class Regression:
         v, used = design.inverse_probability(w), observed
         if not population.is_everyone:
             v, used = v * population.weights, observed & (population.weights > 0)
-        cells = []
-        for part in population.parts:
-            rows = np.flatnonzero(used & population.members(part, w))
+        cells, in_cells = [], [used & population.members(part, w) for part in population.parts]
+        values = _without_lone_flags(regressors, values, population, in_cells)
+        for part, members in zip(population.parts, in_cells, strict=True):
+            rows = np.flatnonzero(members)
             if not len(rows):
                 raise UndefinedError(f"{part.label.capitalize()} has no unit with an outcome.")
             # Where all weights are 1, any stretch of them will do, and needs no copy.
@@ -84,12 +89,34 @@ class Regression:
         return self.contrast(everyone - no_one)
 
     def contrast(self, targets: Floats) -> Contrast:
+        """The targets must be identified, as those of `effect` are."""
         weights = [cell.weights(target) for cell, target in zip(self.cells, targets, strict=True)]
         return Contrast(targets, self.by_unit(weights))
 
+    def unidentified(self, targets: Floats) -> str:
+        """Why the cells cannot be read at these targets, or nothing if they can."""
+        for part, cell, target in zip(self.population.parts, self.cells, targets, strict=True):
+            if (lost := cell.unidentified(target, self.regressors.optional)).any():
+                return (
+                    f"the features {some(np.array(self.regressors.names)[lost])}: among the "
+                    f"{counted(len(cell.rows), part.name + ' unit')} they are constant or collinear"
+                )
+        return ""
+
+    def without(self, columns: Bools) -> Floats:
+        """The targets that give the effect as it would be estimated without these columns."""
+        both = zip(self.cells, self.effect.targets, strict=True)
+        return np.array([cell.without(columns, target) for cell, target in both])
+
     def fit(self, y: Floats) -> "Fit":
-        coefficients, residuals = zip(*(cell.fit(y[cell.rows]) for cell in self.cells), strict=True)
-        return Fit(self, np.array(coefficients), self.by_unit(residuals))
+        coefficients, residuals, exact = [], [], []
+        for cell in self.cells:
+            outcomes = y[cell.rows]
+            beta, e = cell.fit(outcomes)
+            coefficients.append(beta)
+            exact.append(cell.is_exact(outcomes, e))
+            residuals.append(0 * e if exact[-1] else e)
+        return Fit(self, y, np.array(coefficients), self.by_unit(residuals), exact)
 
     def by_unit(self, by_cell: Iterable[Floats]) -> Floats:
         """Put each cell's values back in the order of the units, with 0 for no outcome."""
@@ -99,9 +126,15 @@ class Regression:
         return values
 
     @cached_property
-    def inflation(self) -> Floats:
-        """HC2's factors, which undo the fit's shrinking of each residual."""
-        return self.by_unit(inflation(cell.leverage) for cell in self.cells)
+    def unit_leverages(self) -> list[Leverage]:
+        return [Leverage.of(cell, None) for cell in self.cells]
+
+    @cached_property
+    def leverages(self) -> list[Leverage]:
+        """Each cell's leverages: by cluster if the design has clusters, and else by unit."""
+        if self.design.blocks is None:
+            return self.unit_leverages
+        return [Leverage.of(cell, self.design.blocks) for cell in self.cells]
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,8 +142,40 @@ class Fit:
     """A regression on one outcome."""
 
     regression: Regression
+    y: Floats
     coefficients: Floats  #: a row for each cell, intercept first
     residuals: Floats
+    exact: Sequence[bool]  #: for each cell, whether the fit leaves no residual
+
+    def at(self, targets: Floats) -> float:
+        """The value of the contrast with these targets."""
+        value = float(np.sum(targets * self.coefficients))
+        # With no noise the standard error is 0, and rounding error would be significant.
+        if (
+            all(self.exact)
+            and abs(value) <= ROUNDING * np.abs(self.y[self.regression.observed]).max()
+        ):
+            return 0.0
+        return value
+
+    def inflated_residuals(self, leverages: Sequence[Leverage]) -> Floats:
+        """The residuals, enlarged by as much as the fit shrank them: HC2, or CR2 by cluster."""
+        return self.regression.by_unit(h.inflated(self.residuals[h.cell.rows]) for h in leverages)
+
+    def hidden_variance(self, a: Floats, leverages: Sequence[Leverage]) -> float:
+        """The variance that the weights `a` give to noise which the residuals cannot show."""
+        total = 0.0
+        for h, exact in zip(leverages, self.exact, strict=True):
+            rows = h.cell.rows
+            if exact and not all(self.exact):
+                # An arm may have had no event by chance. So allow for noise like the others',
+                # but for no more than if one of its units had had an event.
+                e = self.residuals[self.residuals != 0]
+                one_event = np.ptp(self.y[self.regression.observed]) ** 2 / len(rows)
+                total += float(min(np.mean(e**2), one_event) * (a[rows] @ a[rows]))
+            elif h.hides_noise:
+                total += h.hidden_variance(a[rows], self.residuals[rows])
+        return float(total)
 
     @property
     def notes(self) -> list[str]:
@@ -122,7 +187,9 @@ class Fit:
             for part, cell in zip(regression.population.parts, regression.cells, strict=True)
             for k in np.flatnonzero(cell.constant & in_use)
         ]
-        settled = [WARNING + _no_variation(columns)] if columns.terms.settled_by_own_arm else []
+        settled = [warning("settled", _no_variation(columns))] * bool(
+            columns.terms.settled_by_own_arm
+        )
         return [*columns.notes, *regression.notes, *dropped, *settled]
 
 
@@ -146,29 +213,42 @@ def _check_identified(regression: Regression) -> None:
             "frac1, on a network that ties them to eligible units."
         )
     for world, targets in zip(("no one", "everyone"), regression.omega, strict=True):
-        for part, cell, target in zip(parts, regression.cells, targets, strict=True):
-            if (
-                target[0]
-                and (lost := cell.unidentified(target[1:] / target[0], columns.optional)).any()
-            ):
-                raise UndefinedError(
-                    f"This design cannot identify the effect with the features "
-                    f"{some(np.array(columns.names)[lost])}: among the "
-                    f"{counted(len(cell.rows), part.name + ' unit')} they are constant or "
-                    f"collinear, so the fit cannot predict the outcome with {world} treated. "
-                    + (
-                        _no_variation(columns)
-                        if columns.terms.settled_by_own_arm
-                        else "Remove a feature, or use a design that varies it."
-                    )
-                )
+        if reason := regression.unidentified(targets):
+            advice = "Remove a feature, or use a design that varies it."
+            raise UndefinedError(
+                f"This design cannot identify the effect with {reason}, so the fit cannot predict "
+                f"the outcome with {world} treated. "
+                + (_no_variation(columns) if columns.terms.settled_by_own_arm else advice)
+            )
 
 
 def _no_variation(columns: Regressors) -> str:
+    names, strata = some(columns.terms.settled_by_own_arm), columns.terms.design.strata
+    if strata is not None and has_own_intercept(columns.terms, strata).all():
+        return (
+            f"Within a group and an arm, {names} cannot vary, so the groups' own intercepts leave "
+            "nothing from which to estimate spillover. If the groups drew their shares at random, "
+            "remove that covariate, and declare a Saturation design (--saturation)."
+        )
     return (
-        "The design fixes the number treated in each group, so "
-        f"{some(columns.terms.settled_by_own_arm)} cannot vary once a unit's own arm is known, and "
-        "spillover cannot be estimated. If the groups drew their shares at random, declare a "
-        "Saturation design (--saturation). If not, the difference in means can still be computed. "
-        "It is close to the direct effect only if the groups are large."
+        f"The design fixes the number treated in each group, so {names} cannot vary once a unit's "
+        "own arm is known, and spillover cannot be estimated. If the groups drew their shares at "
+        "random, declare a Saturation design (--saturation). If not, the difference in means can "
+        "still be computed. It is close to the direct effect only if the groups are large."
     )
+
+
+def _without_lone_flags(
+    columns: Regressors, values: Sequence[Floats], population: Population, in_cells: list[Bools]
+) -> Sequence[Floats]:
+    """Blank a covariate's flag for gaps if only one arm has gaps.
+
+    It would take those units' errors out of that arm's residuals, and leave them in the estimate.
+    """
+    arms = [rows for part, rows in zip(population.parts, in_cells, strict=True) if part.eligible]
+
+    def is_lone(term: object, x: Floats) -> bool:
+        flag = isinstance(term, Static) and term.optional
+        return flag and any(rows.any() and is_constant(x[rows]) for rows in arms)
+
+    return [0 * x if is_lone(t, x) else x for t, x in zip(columns.terms, values, strict=True)]

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gatekit.common.errors import WARNING, InputError
+from gatekit.common.errors import InputError
+from gatekit.common.notes import warning
 from gatekit.common.types import Seed
 from gatekit.estimators.regression import Contrast, Fit, Regression, regress
-from gatekit.estimators.splitting import inflated_residuals, split_weights
+from gatekit.estimators.splitting import split_weights
 from gatekit.estimators.standard_errors import standard_error
 from gatekit.experiment import Experiment
 from gatekit.features.base import Feature
@@ -49,52 +50,63 @@ class Richer:
     fit: Fit
     estimate: float
     change: float  #: this estimate less the other
-    statistic: float  #: the change over its standard error; NaN if the features added nothing
+    statistic: float  #: of the test; NaN if the features added nothing
     p_value: float
 
     def warning(self, model: str) -> list[str]:
         if not self.p_value < ALARM:
             return []
-        names = names_of(self.added)
-        return [
-            f"{WARNING}The estimate assumes that {ASSUMPTIONS[model]}, and the data say otherwise: "
-            f"adding {names} moves it from {self.estimate - self.change:.3g} to "
-            f"{self.estimate:.3g} (z = {self.statistic:.1f}). Report the cautious interval of "
-            f"check_features, or add {names} to the features."
-        ]
+        text = (
+            f"The estimate assumes that {ASSUMPTIONS[model]}, and the data say otherwise "
+            f"(z = {self.statistic:.1f}): with {names_of(self.added)} added, it moves from "
+            f"{self.estimate - self.change:.3g} to {self.estimate:.3g}. That model may be wrong "
+            "too. Report the cautious interval of check_features."
+        )
+        return [warning(model, text)]
 
 
 def richer(exp: Experiment, fit: Fit, added: Additions, n_draws: int, rng: Seed) -> Richer:
     """Refit with more features."""
-    rich, difference = _refit(exp, fit, added)
+    return _tested(exp, fit, added, *_refit(exp, fit, added), n_draws, rng)
+
+
+def _tested(
+    exp: Experiment,
+    fit: Fit,
+    added: Additions,
+    rich: Fit,
+    difference: Contrast,
+    n_draws: int,
+    rng: Seed,
+) -> Richer:
     # The richer model's residuals are right under both models.
     spread = standard_error(exp, rich, difference, "design", n_draws, rng)
-    y = np.nan_to_num(exp.outcome)
-    a, change = rich.regression.effect.weights, float(difference.weights @ y)
-    # Collinear features leave the weights as they were, and a perfect fit leaves only rounding.
-    is_new = np.linalg.norm(difference.weights) > 1e-6 * np.linalg.norm(a)
-    noise = max(spread.std_error, 1e-9 * float(np.linalg.norm(a * y)), np.finfo(float).tiny)
-    statistic = change / noise if is_new else np.nan
-    return Richer(added, rich, float(a @ y), change, statistic, two_sided_p(statistic, spread.df))
+    effect = rich.regression.effect
+    estimate, gap = rich.at(effect.targets), rich.at(difference.targets)
+    # Collinear features leave the weights as they were, and a perfect fit leaves no noise.
+    is_new = np.linalg.norm(difference.weights) > 1e-6 * np.linalg.norm(effect.weights)
+    noise = max(spread.std_error, 1e-9 * abs(gap), np.finfo(float).tiny)
+    statistic = gap / noise if is_new else np.nan
+    change = estimate - fit.at(fit.regression.effect.targets)
+    return Richer(added, rich, estimate, change, statistic, two_sided_p(statistic, spread.df))
 
 
 def _refit(exp: Experiment, fit: Fit, added: Additions) -> tuple[Fit, Contrast]:
-    regression = regress(exp, joined(fit.regression.regressors, *added.values()))
-    return regression.fit(exp.outcome), _difference(regression, fit.regression)
+    given = fit.regression.regressors
+    regression = regress(exp, joined(given, *added.values()))
+    return regression.fit(exp.outcome), _difference(regression, len(given.terms))
 
 
 @once_a_run
-def _difference(rich: Regression, plain: Regression) -> Contrast:
-    """The richer estimate less the plain one, as a contrast of the richer regression.
+def _difference(rich: Regression, n_given: int) -> Contrast:
+    """The richer estimate, less that of the given features with the richer model's controls.
 
-    The plain weights a are a combination of the richer columns X. So the plain estimate is the
-    richer fit, read at X'a.
+    The new controls, such as the degree, remove chance imbalance whether or not there is
+    spillover. With them in both fits, the two differ only in what the assignment moves.
     """
-    targets = rich.effect.targets.copy()
-    for target, cell in zip(targets, rich.cells, strict=True):
-        a = plain.effect.weights[cell.rows]
-        target -= np.append(a.sum(), a @ cell.X + a.sum() * cell.mean)
-    return Contrast(targets, rich.effect.weights - plain.effect.weights)
+    place = np.arange(len(rich.regressors.names))
+    added = (place >= n_given) & (place < len(rich.regressors.terms))
+    return rich.contrast(rich.effect.targets - rich.without(added))
 
 
 def partners(features: tuple[Feature, ...]) -> tuple[Feature, ...]:
@@ -117,19 +129,21 @@ def degree_warning(
     counts = tuple(f for f in partners(features) if isinstance(f, Neighbours) and not f.share)
     try:
         added = additions(exp, counts, n_draws, rng)
-        if not added or _is_surely_small(exp, *_refit(exp, fit, added)):
+        if not added:
             return []
-        return richer(exp, fit, added, n_draws, rng).warning("degree")
+        rich, difference = _refit(exp, fit, added)
+        if _is_surely_small(rich, difference):
+            return []
+        return _tested(exp, fit, added, rich, difference, n_draws, rng).warning("degree")
     except InputError:
         # The user's own model was fitted, and `check_features` explains what could not be.
         return []
 
 
-def _is_surely_small(exp: Experiment, rich: Fit, difference: Contrast) -> bool:
+def _is_surely_small(rich: Fit, difference: Contrast) -> bool:
     """A shortcut. The reciprocal pairs and Student's t, which cost time, only weaken the test."""
     if not rich.regression.regressors.terms.linear:
         return False
     weights = split_weights(rich.regression, difference, True)
-    psi = influence(weights, inflated_residuals(rich, True))
-    change = difference.weights @ np.where(exp.observed, exp.outcome, 0)
-    return bool(abs(change) <= critical_value(1 - ALARM) * np.linalg.norm(psi))
+    psi = influence(weights, rich.inflated_residuals(rich.regression.leverages))
+    return bool(abs(rich.at(difference.targets)) <= critical_value(1 - ALARM) * np.linalg.norm(psi))

@@ -2,12 +2,15 @@
 
 import numpy as np
 
+from gatekit.common.arrays import reciprocal
 from gatekit.common.types import Bools, Floats
+from gatekit.estimators.categories import has_own_intercept
 from gatekit.estimators.cell import Cell
-from gatekit.estimators.regression import Contrast, Fit, Regression
+from gatekit.estimators.regression import Contrast, Regression
 from gatekit.features.base import Linear
-from gatekit.inference.design_variance import SplitWeights
-from gatekit.network.operators import Operator
+from gatekit.inference.design_variance import SplitWeights, share_bound, variance_shares
+from gatekit.inference.spread import NORMAL_DF, Concentration, satterthwaite, working_covariance
+from gatekit.network.operators import Operator, Pairs
 from gatekit.population import PARTS
 from gatekit.reuse import once_a_run
 
@@ -21,7 +24,7 @@ def split_weights(regression: Regression, contrast: Contrast, refined: bool) -> 
     (x - E[x]), and `own` is the rest, which only the unit's own treatment can change.
 
     `refined` adds the refinements in /book/reference/standard-error. One is made here, the
-    common shift. The others are CR2, below, and three in `inference.design_variance`.
+    common shift. The others are in `leverage` and in `inference.design_variance`.
     """
     w, design = regression.w, regression.design
     moved = np.zeros(len(w))
@@ -44,7 +47,9 @@ def split_weights(regression: Regression, contrast: Contrast, refined: bool) -> 
         for cell, target in zip(regression.cells, contrast.targets, strict=True):
             if (shift := _absorbed(cell, static, moved, contrast.weights, target[0])) is not None:
                 own[cell.rows] += shift
-    return SplitWeights(contrast.weights, own, pulls, w, design, refined)
+    strata, terms = design.strata, regression.regressors.terms
+    absorbed = None if strata is None or not refined else has_own_intercept(terms, strata)
+    return SplitWeights(contrast.weights, own, pulls, w, design, refined, absorbed)
 
 
 def unit_gradients(regression: Regression, contrast: Contrast, k: int) -> Floats:
@@ -75,12 +80,41 @@ def _absorbed(cell: Cell, static: Bools, moved: Floats, a: Floats, mass: float) 
     return common * max(0.0, 1 - float(np.linalg.norm(ordinary) / size))
 
 
-def inflated_residuals(fit: Fit, refined: bool) -> Floats:
-    """The residuals, enlarged by as much as the fit shrank them: HC2, or CR2 under clusters."""
-    regression, clusters = fit.regression, fit.regression.design.clusters
-    if not refined or clusters is None:
-        return fit.residuals * regression.inflation
-    return regression.by_unit(
-        cell.cluster_inflated(fit.residuals[cell.rows], clusters[cell.rows])
-        for cell in regression.cells
-    )
+@once_a_run
+def concentration(regression: Regression, contrast: Contrast, neighbours: Pairs) -> Concentration:
+    """The degrees of freedom of the design variance, and the coin that carries most of it."""
+    a, design = contrast.weights, regression.design
+    covariance = working_covariance(a, design.blocks)
+    total = float(a @ covariance)
+    # A coin's residuals also hold the others' errors, so each counts for 1 - leverage.
+    u = regression.by_unit(h.stretched(covariance[h.cell.rows]) for h in regression.leverages)
+    weights = split_weights(regression, contrast, True)
+    # A variance is as noisy as the fewest of the residuals that it reads, or of the coins that
+    # it sums over. One heavy residual enters the influence of all its unit's neighbours.
+    blocks = weights.coins if design.blocks is None else design.blocks
+    found = satterthwaite(total, a * u if blocks is None else np.bincount(blocks, a * u), blocks)
+    by_coin = None
+    if not regression.regressors.terms.linear:
+        by_coin = weights.by_coin(_to_neighbours(regression, a * u, neighbours))
+    elif weights.pulls and NORMAL_DF * share_bound(weights, u) ** 2 > total**2:
+        by_coin = variance_shares(weights, u)
+    if by_coin is not None:
+        found = min(found, satterthwaite(total, by_coin, weights.coins))
+    # Hidden noise is known only as well as the residuals that stand in for it.
+    for h in regression.leverages:
+        if h.hides_noise:
+            hidden = h.hidden(a[h.cell.rows])
+            share = float(hidden @ covariance[h.cell.rows])
+            if share * min(found.df, NORMAL_DF) > max(h.residual_df, 1) * total:
+                df = max(h.residual_df * total / share, 1.0)
+                found = Concentration(df, int(h.cell.rows[np.abs(hidden).argmax()]), 0.0)
+    return found
+
+
+def _to_neighbours(regression: Regression, shares: Floats, neighbours: Pairs) -> Floats:
+    """An ineligible unit has no coin of its own, so its share goes to its eligible neighbours."""
+    eligible = regression.population.eligible
+    if eligible.all():
+        return shares
+    each = shares * ~eligible * reciprocal(neighbours.apply(eligible))
+    return np.asarray(eligible * (shares + neighbours.apply_transposed(each)))

@@ -7,7 +7,6 @@ import numpy as np
 
 from gatekit import tables
 from gatekit.common.errors import (
-    WARNING,
     InputError,
     UndefinedError,
     check_count,
@@ -15,22 +14,26 @@ from gatekit.common.errors import (
     generator,
     some,
 )
+from gatekit.common.notes import warning
 from gatekit.common.types import Floats, Seed, Sparse
 from gatekit.estimators import gram
-from gatekit.estimators.redrawing import randomization_test, redrawn_spread
+from gatekit.estimators.cautions import few_terms
+from gatekit.estimators.leverage import Leverage
+from gatekit.estimators.redrawing import randomization_test, redrawn_variance
 from gatekit.estimators.regression import Contrast, Fit, Regression
-from gatekit.estimators.splitting import inflated_residuals, split_weights
+from gatekit.estimators.splitting import concentration, split_weights
 from gatekit.experiment import Experiment, rerun
 from gatekit.features.regressors import Regressors
 from gatekit.features.terms import Terms
 from gatekit.inference import hac
 from gatekit.inference.design_variance import design_variance
-from gatekit.inference.spread import Spread, concentration, usable_draws
+from gatekit.inference.spread import Spread, by_weights, usable_draws
 from gatekit.inference.variance import (
     cluster_variance,
     iid_variance,
     variance_factors,
 )
+from gatekit.network.operators import Pairs
 from gatekit.reuse import once_a_study, seeded
 
 KINDS = ("design", "shiftshare", "randomization", "iid", "hc2", "cluster", "hac", None)
@@ -51,37 +54,56 @@ def standard_error(
     """The standard error of the kind `se`. Only "design" is ever asked of other contrasts."""
     if se is None:
         return Spread()
-    _check_noise_is_measured(fit.regression)
-    if fit.regression.notes:
+    regression, a = fit.regression, contrast.weights
+    _check_noise_is_measured(regression)
+    if regression.notes:
         # A category that was left out has no residuals, so it counts in no sample size or redraw.
-        exp = rerun(exp, exp.treated, np.where(fit.regression.observed, exp.outcome, np.nan))
-    terms = fit.regression.regressors.terms
-    if se in ("design", "shiftshare") and terms.linear:
-        return _by_design(fit, contrast, refined=se == "design")
+        exp = rerun(exp, exp.treated, np.where(regression.observed, exp.outcome, np.nan))
     if se in ("design", "shiftshare"):
-        neighbours = exp.network.ties.one_step
-        return redrawn_spread(fit, contrast, neighbours, n_draws, generator(seeded(rng)))
+        return _by_design(exp, fit, contrast, se == "design", n_draws, rng)
     if se == "randomization":
         return _by_randomization(exp, fit, n_draws, seeded(rng))
     if se == "iid":
         return _iid(exp, fit, n_draws, seeded(rng))
-    if se == "hc2":
-        return _hc2(fit, contrast)
     if se == "cluster":
-        return _clustered(exp, fit.regression, contrast.weights * fit.residuals, cluster)
-    return _hac(exp, terms, contrast.weights * fit.residuals, bandwidth)
+        return _clustered(exp, fit, a, cluster)
+    notes: list[str] = []
+    if se == "hc2":
+        scores = a * fit.inflated_residuals(regression.unit_leverages)
+        variance = float(scores @ scores)
+    else:
+        variance, notes = _hac(exp, regression.regressors.terms, a * fit.residuals, bandwidth)
+    variance += fit.hidden_variance(a, regression.unit_leverages)
+    return Spread(math.sqrt(variance), notes=(*notes, *few_terms(exp, by_weights(a, None))))
 
 
-def _by_design(fit: Fit, contrast: Contrast, refined: bool) -> Spread:
-    weights = split_weights(fit.regression, contrast, refined)
-    variance, psi = design_variance(weights, inflated_residuals(fit, refined))
-    return Spread(math.sqrt(variance), weights.df, concentration(psi, fit.regression.design.coin))
+def _by_design(
+    exp: Experiment, fit: Fit, contrast: Contrast, refined: bool, n_draws: int, rng: Seed
+) -> Spread:
+    regression, near = fit.regression, neighbours(exp, fit.regression.regressors.terms)
+    _check_clusters_are_measured(regression, contrast.weights)
+    notes: tuple[str, ...] = ()
+    if regression.regressors.terms.linear:
+        e = fit.inflated_residuals(regression.leverages if refined else regression.unit_leverages)
+        variance = design_variance(split_weights(regression, contrast, refined), e)
+    else:
+        variance, notes = redrawn_variance(fit, contrast, near, n_draws, generator(seeded(rng)))
+        refined = True
+    variance += fit.hidden_variance(contrast.weights, regression.leverages)
+    found = concentration(regression, contrast, near)
+    df = found.df if refined else math.inf
+    return Spread(math.sqrt(variance), df, (*notes, *few_terms(exp, found)))
+
+
+def neighbours(exp: Experiment, terms: Terms) -> Pairs:
+    """Who can move whose features: by the features' first operator, or else by the network."""
+    return next((S for S in terms.operators if isinstance(S, Pairs)), exp.network.ties.one_step)
 
 
 def _by_randomization(exp: Experiment, fit: Fit, n_draws: int, rng: Seed) -> Spread:
     """The interval comes from the test. The standard error is there to be quoted beside it."""
     stream = generator(rng)
-    test = randomization_test(fit, exp.outcome, n_draws, stream)
+    test = randomization_test(fit, n_draws, stream)
     notes = usable_draws(len(test.redraws), n_draws)
     spread = standard_error(exp, fit, fit.regression.effect, "design", n_draws, stream)
     return Spread(spread.std_error, spread.df, notes, test=test)
@@ -106,15 +128,8 @@ def _algorithm_1(exp: Experiment, columns: Regressors, n_draws: int, rng: Seed) 
     return np.array(factors)
 
 
-def _hc2(fit: Fit, contrast: Contrast) -> Spread:
-    scores = contrast.weights * fit.residuals * fit.regression.inflation
-    return Spread(math.sqrt(scores @ scores), notes=concentration(scores, "unit"))
-
-
-def _clustered(
-    exp: Experiment, regression: Regression, scores: Floats, column: Hashable | None
-) -> Spread:
-    clusters = exp.randomization.clusters
+def _clustered(exp: Experiment, fit: Fit, a: Floats, column: Hashable | None) -> Spread:
+    clusters, cells = exp.declared.clusters, fit.regression.cells
     if column is None and clusters is not None and not exp.population.eligible.all():
         # The design leaves the ineligible in no cluster, but their errors belong to one.
         column = getattr(exp.design, "column", None)
@@ -122,16 +137,19 @@ def _clustered(
         clusters = tables.groups(exp.table, column, exp.ids, "cluster")[0]
     if clusters is None:
         raise InputError("se='cluster' needs a column of clusters, or a cluster design.")
-    scores, clusters = scores[exp.observed], clusters[exp.observed]
-    n_clusters = len(np.unique(clusters))
+    n_clusters = len(np.unique(clusters[exp.observed]))
     if n_clusters < 2:
         raise InputError(f"se='cluster' needs at least two clusters; {column!r} has one.")
-    total = cluster_variance(scores, clusters, sum(cell.rank for cell in regression.cells))
-    notes = concentration(np.bincount(clusters, scores), "cluster")
-    return Spread(math.sqrt(total), n_clusters - 1, notes)
+    scores, rank = (a * fit.residuals)[exp.observed], sum(cell.rank for cell in cells)
+    total = cluster_variance(scores, clusters[exp.observed], rank)
+    total += fit.hidden_variance(a, [Leverage.of(cell, clusters) for cell in cells])
+    notes = few_terms(exp, by_weights(a, clusters), column or getattr(exp.design, "column", None))
+    return Spread(math.sqrt(total), n_clusters - 1, tuple(notes))
 
 
-def _hac(exp: Experiment, terms: Terms, scores: Floats, bandwidth: int | None) -> Spread:
+def _hac(
+    exp: Experiment, terms: Terms, scores: Floats, bandwidth: int | None
+) -> tuple[float, list[str]]:
     graph = _hac_graph(exp)
     # Two units whose features share a treatment are at most twice the features' reach apart.
     floor, doubts = 2 * max((1 if k is None else k for k in terms.reach), default=0), []
@@ -164,8 +182,7 @@ def _hac(exp: Experiment, terms: Terms, scores: Floats, bandwidth: int | None) -
     notes = [f"The HAC variance pairs units up to {counted(bandwidth, 'step')} apart."]
     if repaired:
         notes.append("That sum was not positive, so a positive semi-definite kernel replaced it.")
-    notes += [WARNING + doubt for doubt in doubts]
-    return Spread(math.sqrt(total), notes=(*notes, *concentration(scores, "unit")))
+    return total, [*notes, *(warning("hac", doubt) for doubt in doubts)]
 
 
 @once_a_study
@@ -184,4 +201,18 @@ def _check_noise_is_measured(regression: Regression) -> None:
             raise UndefinedError(
                 f"{part.label.capitalize()} has {counted(len(cell.rows), 'outcome')} for "
                 f"{counted(cell.rank, 'coefficient')}, which leaves nothing to measure the noise."
+            )
+
+
+def _check_clusters_are_measured(regression: Regression, a: Floats) -> None:
+    """Refuse if a cluster's common error is in the estimate, and no residual shows its size."""
+    if regression.design.blocks is None:
+        return
+    for part, h in zip(regression.population.parts, regression.leverages, strict=True):
+        if h.hides_noise and not h.residual_df and np.abs(h.hidden(a[h.cell.rows])).sum() > 1e-9:
+            n = len(np.unique(regression.design.blocks[h.cell.rows]))
+            raise UndefinedError(
+                f"{part.label.capitalize()} has {counted(n, regression.design.coin)} with "
+                "outcomes, and the fit matches the mean of each exactly. That leaves nothing to "
+                "measure the noise between them. It takes more of them, or fewer features."
             )

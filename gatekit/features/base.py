@@ -53,7 +53,7 @@ class Term(ABC):
 
 class Categories(NamedTuple):
     name: str
-    codes: Array  #: places in `labels`, with -1 for a missing value
+    codes: Array  #: places in `labels`. A missing value is one more category.
     labels: pd.Index
 
 
@@ -84,12 +84,12 @@ class Linear(Term):
 
     def expectation(self, design: Randomization) -> ByArm:
         mean = self.mean(design)
-        if design.clusters is None:
+        if design.linked is None:
             return mean, mean
-        # A unit's own arm says something of the treatments in its cluster, or all of it.
-        own = self.scale * self.operator.within(design.clusters)
+        # A unit's own arm says something of the treatments in its stratum or cluster.
+        own = self.scale * self.operator.within(design.linked)
         if_control, if_treated = design.mates
-        return less(mean, (design.p - if_control) * own), mean + (if_treated - design.p) * own
+        return less(mean, (design.p - if_control) * own), less(mean, (design.p - if_treated) * own)
 
     def uses_own_treatment(self, w: Bools) -> bool:
         return self.operator.has_diagonal

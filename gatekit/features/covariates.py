@@ -24,6 +24,7 @@ class Covariate(Feature):
 
     column: Hashable
     categorical: bool
+    by_size: bool = False  #: order the categories by their sizes, and not by their names
 
     @property
     def reach(self) -> int:
@@ -41,7 +42,7 @@ class Covariate(Feature):
         # Numbers with a few stray words are a typing slip, and not a set of categories.
         words = text.sum() > np.isfinite(parsed).sum() and not tables.comma_advice(values[text])
         if self.categorical or words or isinstance(values.dtype, pd.CategoricalDtype):
-            return _indicators(self.name, values, self.categorical)
+            return _indicators(self.name, values, self.categorical, self.by_size)
         return _number(self.name, values, exp.ids)
 
 
@@ -97,23 +98,29 @@ def _number(name: str, values: "pd.Series[Any]", ids: pd.Index) -> TermsAndNotes
     return [filled, flag], [*notes, note]
 
 
-def _indicators(name: str, values: "pd.Series[Any]", declared: bool) -> TermsAndNotes:
+def _indicators(
+    name: str, values: "pd.Series[Any]", declared: bool, by_size: bool
+) -> TermsAndNotes:
     codes, labels = tables.categories(values)
     if len(labels) > min(MAX_CATEGORIES, len(values) / 2):
         raise InputError(
             f"The covariate {name!r} has {len(labels):,} categories ({some(labels, 3)}), too "
             f"many to fit: the limit is {MAX_CATEGORIES:,}, or half the number of units."
         )
-    whole = Categories(name, codes, labels)
-    terms: list[Term] = [
-        Static(f"{name}[{labels[k]}]", (codes == k).astype(float), False, whole if k == 1 else None)
-        for k in range(1, len(labels))
-    ]
     notes = [f"Took {name!r} as {counted(len(labels), 'category', 'categories')}."]
     notes += tables.split_categories(values, labels)
     if not declared:
         notes += tables.numbers_as_categories(values, labels)
     if (gaps := codes < 0).any():
-        terms.append(Static(f"{name}[missing value]", gaps.astype(float), optional=True))
+        codes, labels = np.where(gaps, len(labels), codes), pd.Index([*labels, "missing value"])
         notes.append(f"Filled {counted(gaps.sum(), 'gap')} in {name!r} with a flagged category.")
+    order = np.arange(len(labels))
+    if by_size and len(labels) > 2:
+        _, first, size = np.unique(codes, return_index=True, return_counts=True)
+        order = np.lexsort([first, -size])
+    whole = Categories(name, codes, labels)
+    terms: list[Term] = [
+        Static(f"{name}[{labels[k]}]", 1.0 * (codes == k), False, whole if k == order[1] else None)
+        for k in order[1:]
+    ]
     return terms, notes

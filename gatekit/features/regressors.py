@@ -117,7 +117,7 @@ def joined(*parts: Regressors) -> Regressors:
 
 
 def _simulated_expectations(terms: Terms, n_draws: int, rng: Seed) -> list[ByArm]:
-    """The mean over draws, and under clusters over those that put the unit in each arm."""
+    """The mean over draws, and in strata or clusters over those that put the unit in each arm."""
     design = terms.design
     totals = np.zeros((2, len(terms), len(design.p)))
     counts = np.zeros((2, 1, len(design.p)))
@@ -126,7 +126,7 @@ def _simulated_expectations(terms: Terms, n_draws: int, rng: Seed) -> list[ByArm
         totals += in_arm * np.array(columns)
         counts += in_arm
     overall = totals.sum(axis=0) / n_draws
-    if design.clusters is None:
+    if design.linked is None:
         return [(mean, mean) for mean in overall]
     control, treated = np.where(counts > 0, totals / np.maximum(counts, 1), overall)
     return list(zip(control, treated, strict=True))

@@ -19,9 +19,6 @@ from gatekit.common.types import Array, Bools, Floats
 from gatekit.designs import Randomization
 from gatekit.network.operators import Operator, Pairs
 
-# Past this, Student's 95% interval is within 1% of the normal one.
-_NORMAL_DF = 150
-
 
 @dataclass(frozen=True, eq=False)
 class SplitWeights:
@@ -33,6 +30,7 @@ class SplitWeights:
     w: Bools
     design: Randomization
     refined: bool  #: false for the plain shift-share variance
+    absorbed: Bools | None = None  #: the units whose stratum has its own intercept in each arm
 
     @cached_property
     def shock(self) -> Floats:
@@ -40,36 +38,62 @@ class SplitWeights:
         return self.w - self.design.p
 
     @cached_property
-    def df(self) -> float:
-        return degrees_of_freedom(self)
+    def summed(self) -> Bools:
+        """The units of strata, such as pairs, that have too few in an arm to centre it."""
+        strata = self.design.strata
+        if strata is None or not self.refined:
+            return np.zeros(len(self.w), dtype=bool)
+        treated, size = np.bincount(strata, self.w), np.bincount(strata)
+        lone = (np.minimum(treated, size - treated) < 2)[strata]
+        return np.asarray(lone if self.absorbed is None else lone & ~self.absorbed)
+
+    @cached_property
+    def coins(self) -> Array | None:
+        """Which units are one term of the variance: a cluster, or a stratum that is summed."""
+        strata = self.design.strata
+        if strata is None or not self.summed.any():
+            return self.design.clusters
+        return np.where(self.summed, strata, strata.max() + 1 + np.arange(len(strata)))
+
+    def by_coin(self, values: Floats) -> Floats:
+        return values if self.coins is None else np.bincount(self.coins, values).astype(float)
 
 
-def design_variance(weights: SplitWeights, e: Floats) -> tuple[float, Floats]:
-    """The variance of sum_i a_i e_i, and the influence values behind it."""
+def design_variance(weights: SplitWeights, e: Floats) -> float:
+    """The variance of sum_i a_i e_i."""
     covariance = max(reciprocal_pairs(weights, e), 0.0) if weights.refined else 0.0
     psi = influence(weights, e)
-    return float(psi @ psi) + covariance, psi
+    return float(psi @ psi) + covariance
 
 
 def influence(weights: SplitWeights, e: Floats) -> Floats:
     """psi: the part of sum_i a_i e_i that each unit's, or cluster's, treatment caused."""
-    through_own = weights.own * e
-    through_others = np.zeros(len(e))
+    through_own, strata = weights.own * e, weights.design.strata
+    if strata is not None and weights.refined:
+        # With the number treated fixed, a term common to a stratum's arm adds no variance.
+        centred = _centred(through_own, 2 * strata + weights.w, weights.absorbed)
+        through_own = np.where(weights.summed, through_own, centred)
+    return weights.by_coin(through_own + through_others(weights, e))
+
+
+def through_others(weights: SplitWeights, e: Floats) -> Floats:
+    """(W - p) xi: what each unit's treatment causes by moving the other units' weights."""
+    xi = np.zeros(len(e))
     for S, pull in weights.pulls.items():
-        through_others += S.apply_transposed(pull * e)
+        xi += S.apply_transposed(pull * e)
     if (strata := weights.design.strata) is not None:
-        # With the number treated fixed, a term common to a stratum adds no variance.
-        through_others = _centred(through_others, strata)
-        if weights.refined:
-            through_own = _centred(through_own, 2 * strata + weights.w)
-    return weights.design.by_coin(through_own + weights.shock * through_others)
+        xi = _centred(xi, strata, weights.summed)
+    return weights.shock * xi
 
 
-def _centred(values: Floats, groups: Array) -> Floats:
+def _centred(values: Floats, groups: Array, unscaled: Bools | None) -> Floats:
     """Deviations from group means, scaled to make up for each mean; a lone value stays."""
     size = np.bincount(groups)[groups]
     deviations = values - np.bincount(groups, values)[groups] / size
-    return np.where(size > 1, deviations * np.sqrt(size / np.maximum(size - 1, 1)), values)
+    scale = np.sqrt(size / np.maximum(size - 1, 1))
+    if unscaled is not None:
+        scale[unscaled] = 1
+    return np.where(size > 1, deviations * scale, values)
 
 
 def reciprocal_pairs(weights: SplitWeights, e: Floats) -> float:
@@ -96,31 +120,19 @@ def reciprocal_pairs(weights: SplitWeights, e: Floats) -> float:
     return float(turned.multiply(turned.T).sum() - diagonal @ diagonal)
 
 
-def degrees_of_freedom(weights: SplitWeights) -> float:
-    """The effective number of independent terms in the variance (Satterthwaite)."""
-    a = weights.a
-    if not weights.refined or not (weights.pulls or weights.design.clusters is not None):
-        return math.inf
-    if _NORMAL_DF * _influence_bound(weights, a) ** 2 <= (a @ a) ** 2:
-        return math.inf
-    # With a in place of the residuals, each coin gets the squared weights that it moves.
-    return satterthwaite(a, influence(weights, a))
-
-
-def satterthwaite(a: Floats, shares: Floats) -> float:
-    """The degrees of freedom, from each coin's share of the sum of squared weights."""
-    df = (a @ a) ** 2 / (shares @ shares) if shares.any() else math.inf
-    return float(df) if df < _NORMAL_DF else math.inf
-
-
-def _influence_bound(weights: SplitWeights, e: Floats) -> float:
-    """A bound on the length of the influence values that needs no pass over the edges."""
+def share_bound(weights: SplitWeights, u: Floats) -> float:
+    """A bound on the length of `variance_shares` that needs no pass over the edges."""
     simple = all(isinstance(S, Pairs) and S.symmetric for S in weights.pulls)
-    if weights.design.clusters is not None or not simple:
+    if weights.coins is not None or not simple:
         return math.inf
-    length = np.linalg.norm(weights.own * e)
+    length = np.linalg.norm(weights.own * u)
     for S, pull in weights.pulls.items():
         # Cauchy and Schwarz, on each unit's sum over its neighbours.
-        length += np.sqrt(S.row_sums.max() * (S.row_sums @ (pull * e) ** 2))
+        length += np.sqrt(S.row_sums.max() * (S.row_sums @ (pull * u) ** 2))
     # Centring within strata stretches a vector by at most this.
     return math.sqrt(2) * float(length)
+
+
+def variance_shares(weights: SplitWeights, u: Floats) -> Floats:
+    """Each coin's covariance with the estimate, if u is each error's covariance with it."""
+    return weights.by_coin(weights.own * u + through_others(weights, u))

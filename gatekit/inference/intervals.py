@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from gatekit.common.errors import InputError
+from gatekit.common.notes import Note, warning
 from gatekit.common.types import Floats
 
 
@@ -34,3 +35,14 @@ def bca_tails(tails: Floats, draws: Floats, estimate: float, acceleration: float
     bias = ndtri(below)
     z = bias + ndtri(tails)
     return np.asarray(ndtr(bias + z / (1 - acceleration * z)))
+
+
+def level_warning(level: float) -> list[Note]:
+    """A warning if the level looks like a test's size, given in place of a confidence level."""
+    if level >= 0.5:
+        return []
+    text = (
+        f"With a level of {level:g}, the intervals miss the truth {1 - level:.0%} of the time. For "
+        f"a test at {level:.0%}, the level should probably be {1 - level:g}."
+    )
+    return [warning("level", text)]

@@ -50,7 +50,7 @@ def variance_by_redraws(
     s = (along - shocks * np.mean(errors)) / (n_draws - 1) * reciprocal(p * (1 - p))
     # No covariance can pass this bound, though its estimate might.
     bound = np.sqrt(alone * others)
-    between = np.clip(through_own @ (weights.shock * s), -bound, bound)
+    between = np.clip(through_own @ weights.by_coin(weights.shock * s), -bound, bound)
     pairs = reciprocal_pairs(replace(weights, pulls={near: slopes.fitted()}), e)
     spreads = (squares - n_draws * own**2) / (n_draws - 1)
     return float(alone + others + 2 * between + max(pairs, 0)), float((own**2 + spreads) @ e**2)

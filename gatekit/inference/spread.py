@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gatekit.common.errors import WARNING, UndefinedError, counted
+from gatekit.common.errors import UndefinedError
 from gatekit.common.types import Array, Floats
 from gatekit.inference.randomization_test import RandomizationTest
 
-# Below this many equal shares of the variance, the normal approximation is unreliable.
-_FEW_SHARES = 10
+#: Past this, Student's 95% interval is within 1% of the normal one.
+NORMAL_DF = 150
+# The ratio of a cluster's variance to a unit's that is supposed in counting degrees of freedom.
+_CLUSTER_VARIANCE = 0.25
 
 
 class Spread(NamedTuple):
@@ -24,22 +26,34 @@ class Spread(NamedTuple):
     test: RandomizationTest | None = None  #: if present, it gives the interval and the p-value
 
 
-def concentration(scores: Array, what: str) -> tuple[str, ...]:
-    """A warning if a few of the scores carry most of their sum of squares."""
-    shares = scores**2
-    total = shares.sum()
-    if 2 * _FEW_SHARES * shares.max() <= total or total == 0:
-        return ()
-    largest = np.sort(np.partition(shares, -min(_FEW_SHARES, len(shares)))[-_FEW_SHARES:])
-    carried = np.cumsum(largest[::-1]) / total
-    few = int(np.searchsorted(carried, 0.5)) + 1
-    if few > _FEW_SHARES // 2:
-        return ()
-    return (
-        f"{WARNING}{carried[few - 1]:.0%} of the variance comes from {counted(few, what)}, so "
-        "the interval, which rests on a normal approximation, is doubtful. Least squares with "
-        "se='randomization' gives an interval without that approximation.",
-    )
+class Concentration(NamedTuple):
+    """How evenly the design spreads the variance. No outcome is read to find it."""
+
+    df: float = math.inf
+    unit: int = 0  #: a unit of the coin with the largest share
+    share: float = 0.0
+
+
+def working_covariance(a: Floats, clusters: Array | None) -> Floats:
+    """Each error's covariance with sum_i a_i u_i, if errors within a cluster are somewhat alike."""
+    return a if clusters is None else a + _CLUSTER_VARIANCE * np.bincount(clusters, a)[clusters]
+
+
+def satterthwaite(total: float, shares: Array, coins: Array | None) -> Concentration:
+    """The effective number of terms in a variance, from each coin's share of its `total`."""
+    if total**2 >= NORMAL_DF * (shares @ shares):
+        return Concentration()
+    largest = int(np.abs(shares).argmax())
+    unit = largest if coins is None else int(np.argmax(coins == largest))
+    share = abs(shares[largest]) / np.abs(shares).sum()
+    return Concentration(max(float(total**2 / (shares @ shares)), 1.0), unit, float(share))
+
+
+def by_weights(a: Floats, clusters: Array | None) -> Concentration:
+    """The concentration of a variance whose terms are the units' or clusters' own errors."""
+    shares = a * working_covariance(a, clusters)
+    by_coin = shares if clusters is None else np.bincount(clusters, shares).astype(float)
+    return satterthwaite(float(shares.sum()), by_coin, clusters)
 
 
 def usable_draws(used: int, n_draws: int) -> tuple[str, ...]:

@@ -22,6 +22,7 @@ from gatekit.network.operators import Operator
 
 #: The most pairs that a two-step neighbourhood may hold: about 2.4 GB once built.
 MAX_TWO_STEP_PAIRS = 200_000_000
+_PROBES = 32
 
 
 def two_step(adjacency: Sparse) -> Sparse:
@@ -141,11 +142,15 @@ class PassedOn(Operator):
         return self.apply(np.ones(len(self.scale)))
 
     def within(self, groups: Array) -> Floats:
-        key, n = groups.tobytes(), len(groups)
+        """Exact for a few groups, or for groups that no walk joins; otherwise with a small error.
+
+        One pass for each group would take minutes. So the groups share a few passes, with signs
+        that make the others' contributions cancel on average.
+        """
+        key, units = groups.tobytes(), np.arange(len(groups))
         if key not in self._derived:
-            own = np.empty(n)
-            for block in row_blocks(np.full(groups.max() + 1, n)):
-                member = groups[:, None] == np.arange(block.start, block.stop)
-                own[member.any(axis=1)] = self.apply(member)[member]
-            self._derived[key] = own
+            sign = np.random.default_rng(0).choice([-1.0, 1.0], groups.max() + 1)[groups]
+            probes = np.zeros((len(groups), min(groups.max() + 1, _PROBES)))
+            probes[units, groups % _PROBES] = sign
+            self._derived[key] = sign * self.apply(probes)[units, groups % _PROBES]
         return self._derived[key]

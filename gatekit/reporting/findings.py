@@ -120,6 +120,11 @@ class Findings:
     def parts(self) -> Decomposition:
         found = decompose(self.exp, self.features, by_arm=True, level=self.level, rng=self.rng)
         errors = found.tidy().set_index("term")["std_error"]
+        if math.isnan(found.direct):
+            raise UndefinedError(
+                "The design cannot identify the split, because a unit's own arm settles its "
+                "features, as when neighbours always share their arm."
+            )
         # A spillover of exactly 0 with no error would read as proof that there is none.
         if errors["spillover"] < 1e-9 * errors["total"]:
             raise UndefinedError("No feature varies with other units' treatments within an arm.")

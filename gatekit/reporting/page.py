@@ -14,6 +14,7 @@ from gatekit.diagnostics.feature_check import FeatureCheck, affordable_check
 from gatekit.diagnostics.placebo import Placebo
 from gatekit.experiment import Experiment, check_experiment
 from gatekit.features.names import parse
+from gatekit.inference.intervals import level_warning
 from gatekit.population import INELIGIBLE
 from gatekit.reporting import wording
 from gatekit.reporting.findings import Findings, attempt, falls_short
@@ -113,7 +114,8 @@ def _lead(findings: Findings) -> dict[str, Any]:
     design_check = attempt(findings.design_check)
     placebo = attempt(findings.placebo)
 
-    notes = [*fit.notes, *(n for found, _ in (check, design_check) if found for n in found.notes)]
+    notes = [*level_warning(level), *fit.notes]
+    notes += [*(n for found, _ in (check, design_check) if found for n in found.notes)]
     warnings = [
         note.removeprefix(WARNING).replace(repr(exp.design), wording.design_words(exp.design))
         for note in dict.fromkeys(notes)

@@ -1,5 +1,6 @@
 """Run an experiment many times, and measure its estimators."""
 
+import copy
 from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from typing import Any, TypeAlias
@@ -38,7 +39,7 @@ def _one_run(
 
 
 def _with_outcomes(exp: Experiment, model: OutcomeModel, rng: np.random.Generator) -> Experiment:
-    y = np.array(model.draw(exp, rng=rng), dtype=float)
+    y = np.array(model.draw(copy.copy(exp), rng=rng), dtype=float)
     if y.shape != exp.outcome.shape or np.isinf(y).any():
         raise InputError(f"{type(model).__name__} must give one finite outcome per unit.")
     return rerun(exp, exp.treated, y)
@@ -46,7 +47,8 @@ def _with_outcomes(exp: Experiment, model: OutcomeModel, rng: np.random.Generato
 
 def _row(estimator: Estimator, exp: Experiment, level: float) -> tuple[float, ...]:
     try:
-        fit = estimator(exp)
+        # Each gets a copy, since it may set the design.
+        fit = estimator(copy.copy(exp))
     except UndefinedError:
         return (np.nan,) * len(NUMBERS)
     if not isinstance(fit, Estimate):

@@ -73,6 +73,16 @@ class Block:
         total[self.owners] += rows @ x
         return total
 
+    def within(self, groups: Array, by: Floats) -> Floats:
+        """This block's part of S `by`, over the edges that stay inside a group."""
+        n, total = len(groups), np.zeros(len(groups))
+        for rows, is_outward in [(self.outward, True), (self.inward, False)]:
+            owner, other = np.repeat(self.owners, np.diff(rows.indptr)), rows.indices
+            i, j = (owner, other) if is_outward else (other, owner)
+            weight = (groups[i] == groups[j]) * by[j]
+            total += np.bincount(i, weight if rows.data is None else weight * rows.data, n)
+        return total
+
     def components(self, n: int) -> Array:
         """Each unit's connected component, if there were only these edges."""
         both = self.outward.matrix(n, np.float64) + self.inward.matrix(n, np.float64)

@@ -162,7 +162,8 @@ class RemoteSums(Pairs):
         refuse_on_cluster("The design standard error of features on two layers")
 
     def within(self, groups: Array) -> Floats:
-        refuse_on_cluster("A design that assigns groups")
+        by = self._scaled(np.ones(self.n))
+        return self.stored.total(blocks.Block.within, operator.iadd, groups, by)
 
     def by_group(self, groups: Array) -> tuple[Sparse, Sparse]:
         refuse_on_cluster("A design that assigns groups")
