@@ -1,7 +1,8 @@
-"""Do the default 90% intervals of least squares hold? Run `make calibration`.
+"""Do the default 90% intervals of least squares hold on real outcomes? Run `make calibration`.
 
-Every network meets every design, treated share and outcome. The results go to
-benchmarks/results/calibration.csv, which the book reads, and every miss is printed.
+Each real network meets each design and treated share, with placebo treatments. Synthetic networks
+and outcomes are left to sweep.py. The results go to benchmarks/results/calibration.csv, which the
+book reads, and every miss is printed.
 """
 
 import argparse
@@ -9,14 +10,13 @@ from functools import cache, partial
 from pathlib import Path
 from statistics import NormalDist
 
-import numpy as np
 import pandas as pd
 
 import gatekit as gk
 from gatekit.simulate import FixedBaseline
 
 LEVEL, LOWEST, HIGHEST, WIDEST = 0.9, 0.87, 0.93, 1.15
-NETWORKS = ["insurance", "caltech", "stanford", "small world"]
+NETWORKS = ["insurance", "caltech", "stanford"]
 DESIGNS = {
     "bernoulli": gk.Bernoulli,
     "complete": gk.Complete,
@@ -24,9 +24,6 @@ DESIGNS = {
     "clustered": partial(gk.Clustered, "cluster"),
 }
 ONE_STEP, TWO_STEPS = ["frac1"], ["frac1", "frac2", "num1", "num2"]
-# Unequal noise and varying effects both make a unit's effect its own, and then any
-# variance estimate must be conservative, as Neyman's is.
-EFFECTS_VARY = ["unequal noise", "varying effects"]
 RESULTS = Path(__file__).parent / "results" / "calibration.csv"
 
 
@@ -51,39 +48,28 @@ def population(name: str) -> tuple[pd.DataFrame, gk.Network]:
     return units, network
 
 
-def outcomes(units: pd.DataFrame) -> dict[str, FixedBaseline]:
-    """One fixed set of potential outcomes of each kind. frac1 captures all their spillover."""
-    rng, group = np.random.default_rng(1), pd.factorize(units["group"])[0]
-    noise, extra = rng.normal(size=(2, len(units)))
-    village, response = rng.normal(size=(2, group.max() + 1))[:, group]
-    model = partial(FixedBaseline, direct=1.0, spillover=0.5)
-    real = {"real": FixedBaseline(baseline=units["real"])} if "real" in units else {}
-    return real | {
-        "village effects": model(baseline=village + noise),
-        "skew": model(baseline=np.exp(0.5 * village + 0.8 * noise)),
-        # The treated have three times the standard deviation.
-        "unequal noise": model(baseline=noise, direct=1 + np.sqrt(8) * extra),
-        "varying effects": model(baseline=noise, direct=1 + 2 * response),
-    }
-
-
 def cells(
     network: str, design: str, p: float, n_draws: int, n_jobs: int | None = None
 ) -> pd.DataFrame:
     """The cells of one network, design and share."""
-    units, edges = population(network)
-    exp = gk.simulate.experiment(edges, units=units, id="id", design=DESIGNS[design](p), rng=2)
-    models = outcomes(units)
-    studies = [(ONE_STEP, models)]
-    if network in ("insurance", "caltech"):
-        studies.append((TWO_STEPS, {"real": models["real"]}))
+    if network == "india":
+        units = gk.datasets.load_india().units
+        villages = gk.Network.from_groups(units, "village", id="id")
+        names = {"id": "id", "treatment": "offered", "outcome": "enrolled"}
+        exp = gk.Experiment(units, villages, design=gk.Saturation("village"), **names)
+        models = {name: FixedBaseline(baseline=units[name]) for name in ("enrolled", "expenditure")}
+    else:
+        units, edges = population(network)
+        exp = gk.simulate.experiment(edges, units=units, id="id", design=DESIGNS[design](p), rng=2)
+        models = {"real": FixedBaseline(baseline=units["real"])}
+    studies = [ONE_STEP, TWO_STEPS] if network in ("insurance", "caltech") else [ONE_STEP]
     tables = []
-    for features, chosen in studies:
+    for features in studies:
         estimators = {
             se: partial(gk.ols, features=features, se=se) for se in ("design", "shiftshare", "hc2")
         }
         found = gk.simulate.study(
-            exp, chosen, estimators, n_draws=n_draws, level=LEVEL, rng=3, n_jobs=n_jobs
+            exp, models, estimators, n_draws=n_draws, level=LEVEL, rng=3, n_jobs=n_jobs
         )
         found["width_ratio"] = found["width"] / (
             2 * NormalDist().inv_cdf((1 + LEVEL) / 2) * found["sd"]
@@ -122,11 +108,10 @@ def verdict(cell: pd.Series, z: float = 2.0) -> str:
     """A cell misses when it is outside a bound by more than `z` Monte Carlo errors."""
     if cell["coverage"] + z * cell["coverage_mcse"] < LOWEST:
         return "covers too little"
-    if cell["outcome"] not in EFFECTS_VARY:
-        if cell["coverage"] - z * cell["coverage_mcse"] > HIGHEST:
-            return "covers too much"
-        if cell["width_ratio"] - z * cell["width_ratio_mcse"] > WIDEST:
-            return "too wide"
+    if cell["coverage"] - z * cell["coverage_mcse"] > HIGHEST:
+        return "covers too much"
+    if cell["width_ratio"] - z * cell["width_ratio_mcse"] > WIDEST:
+        return "too wide"
     return "holds"
 
 
@@ -139,6 +124,7 @@ def main() -> None:
     grid = [
         (network, design, p) for network in args.networks for design in DESIGNS for p in (0.5, 0.2)
     ]
+    grid.append(("india", "saturation", 0.6))
     table = pd.concat([cells(*key, args.draws, n_jobs=-1) for key in grid], ignore_index=True)
     args.output.parent.mkdir(exist_ok=True)
     table.round(4).to_csv(args.output, index=False)

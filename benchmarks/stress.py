@@ -22,8 +22,9 @@ from gatekit.inference.parallel import replicate
 from gatekit.reuse import Store, run_of_study
 from gatekit.simulate import Dynamic, FixedBaseline, OutcomeModel
 
-LEVEL, RUNS, REDRAWS = 0.9, 400, 99
+LEVEL, RUNS, REDRAWS, CHECK_REDRAWS = 0.9, 400, 99, 50
 RESULTS = Path(__file__).parent / "results"
+WARNED = ["warned", "coverage_warned", "coverage_unwarned"]
 HALF, TENTH = gk.Bernoulli(0.5), gk.Bernoulli(0.1)
 
 
@@ -103,16 +104,37 @@ def intervals() -> list[tuple[str, gk.Experiment, OutcomeModel, dict[str, Callab
     ]
 
 
+def when_warned(
+    exp: gk.Experiment, model: OutcomeModel, estimator: Callable, runs: int
+) -> list[float]:
+    """The share of runs with a warning, and the coverage with one and without."""
+    truth = model.true_effect(exp)
+
+    def one(store: Store, rng: np.random.Generator) -> tuple[bool, bool]:
+        run = exp.replace(treatment=exp.draw(rng=rng)[:, 0])
+        with run_of_study(0, store, Store(8)):
+            fit = estimator(run.replace(outcome=model.draw(run, rng=rng)))
+        low, high = fit.confint(LEVEL)
+        return any(note.startswith("Warning") for note in fit.notes), low <= truth <= high
+
+    found = replicate(partial(one, Store(64)), runs, np.random.default_rng(3), -1, "Warnings")
+    warned, held = (pd.Series(x) for x in zip(*found, strict=True))
+    return [warned.mean(), held[warned].mean(), held[~warned].mean()]
+
+
 def interval_rows(runs: int) -> pd.DataFrame:
     tables = []
     for setting, exp, model, estimators in intervals():
         options = {"n_draws": runs, "level": LEVEL, "rng": 3, "n_jobs": -1}
         found = gk.simulate.runs(exp, model, estimators, **options)
         table = gk.simulate.summarize(found).set_index("estimator")
+        if "default" in estimators:
+            table.loc["default", WARNED] = when_warned(exp, model, estimators["default"], runs)
         widths = (found["conf_high"] - found["conf_low"]).groupby(found["estimator"]).median()
         table["width_ratio"] = widths / (2 * NormalDist().inv_cdf((1 + LEVEL) / 2) * table["sd"])
         shown = ["n_draws", "n_undefined", "coverage", "coverage_mcse", "width_ratio"]
-        tables.append(table[shown].reset_index().assign(setting=setting).set_index("setting"))
+        table = table.reindex(columns=[*shown, *WARNED])
+        tables.append(table.reset_index().assign(setting=setting).set_index("setting"))
         print(tables[-1].round(3).to_string(header=False), flush=True)
     return pd.concat(tables)
 
@@ -184,7 +206,7 @@ def one_check(
     run = exp.replace(treatment=exp.draw(rng=rng)[:, 0])
     run = run.replace(outcome=model.draw(run, rng=rng))
     with run_of_study(int(rng.integers(2**32)), store, Store(0)):
-        check = gk.check_features(run, ["frac1"], level=LEVEL)
+        check = gk.check_features(run, ["frac1"], level=LEVEL, n_draws=CHECK_REDRAWS)
     table = check.tidy().set_index("model")
     table.loc["cautious"] = table.loc[check.model]
     warned = any(note.startswith("Warning") for note in check.notes)

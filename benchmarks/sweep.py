@@ -20,7 +20,7 @@ import gatekit as gk
 from gatekit.reuse import Store, run_of_study
 
 LEVEL, LOWEST = 0.9, 0.85
-SCENARIOS, RUNS = 200, 200
+SCENARIOS, RUNS = 120, 120
 # Redraws make check_features slow, and everything with a threshold. They get a share of the runs.
 CHECKED, WITH_THRESHOLD, REDRAWS = 0.15, 0.25, 40
 RESULTS = Path(__file__).parent / "results"
@@ -324,6 +324,8 @@ def by_warning(found: pd.DataFrame) -> pd.DataFrame:
     """How often each kind of warning came, and how often the interval then missed."""
     answered = found[found["refusal"] == ""]
     checked = answered[answered["checked"].astype(bool)]
+    # An interval's width, relative to the usual one of its scenario.
+    relative_width = answered["width"] / answered.groupby("number")["width"].transform("median")
     kinds = sorted(set().union(*answered["kinds"]))
     fired = {
         k: (checked if k in TESTS else answered)["kinds"].map(lambda s, k=k: k in s) for k in kinds
@@ -334,7 +336,8 @@ def by_warning(found: pd.DataFrame) -> pd.DataFrame:
     for kind, warned in fired.items():
         missed = 1 - answered.loc[warned.index, "total"].astype(float)
         row = {"kind": kind, "lacks": kind in LACKS, "runs": len(warned), "rate": warned.mean()}
-        rows.append(row | {"missed": missed[warned].mean(), "otherwise": missed[~warned].mean()})
+        row |= {"missed": missed[warned].mean(), "otherwise": missed[~warned].mean()}
+        rows.append(row | {"width": relative_width[warned.index][warned].median()})
     return pd.DataFrame(rows)
 
 

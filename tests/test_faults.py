@@ -211,7 +211,7 @@ def test_six_groups_have_at_least_one_degree_of_freedom():
         if np.ptp(np.bincount(village, w)):
             found.append(frac1(exp.replace(treatment=w, outcome=normal(300))))
     assert min(fit.df for fit in found) == 1
-    assert all(warned(fit, "one of 6 groups") for fit in found if fit.df < 2)
+    assert all(warned(fit, "one of 6 groups") for fit in found if fit.df < 1.5)
 
 
 @pytest.mark.parametrize("estimator", [gk.difference_in_means, frac1])

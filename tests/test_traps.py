@@ -15,17 +15,21 @@ import gatekit as gk
 
 
 @pytest.mark.parametrize("estimator", [gk.hajek, gk.horvitz_thompson])
-def test_partial_exposure_is_warned_of_with_the_shares_that_it_reaches(estimator):
+def test_partial_exposure_is_noted_with_the_shares_that_it_reaches(estimator):
     exp, A = random_experiment(n=400)
     fit, w = estimator(exp, q=0.6, se=None), exp.treatment == 1
     share = np.where(A.any(1), row_shares(A) @ w, w)
     low, high = (np.average(share[arm], weights=abs(fit.weights[arm])) for arm in (~w, w))
-    assert warned(fit, f"have {low:.0%} and {high:.0%} of their neighbours treated")
-    assert not warned(estimator(exp, q=1, se=None), "smaller effect")
+
+    def said(fit, words):
+        return any(words in note for note in fit.notes)
+
+    assert said(fit, f"have {low:.0%} and {high:.0%} of their neighbours treated")
+    assert not said(estimator(exp, q=1, se=None), "q below 1")
     # With two neighbours, 60% of them means both.
     ring = experiment(nx.cycle_graph(400), w)
-    assert not warned(estimator(ring, q=0.6, se=None), "smaller effect")
-    assert warned(estimator(ring, q=0.5, se=None), "smaller effect")
+    assert not said(estimator(ring, q=0.6, se=None), "q below 1")
+    assert said(estimator(ring, q=0.5, se=None), "q below 1")
 
 
 @pytest.mark.parametrize(

@@ -149,13 +149,20 @@ def least_squares(c, w, features_of, controls):
     return fit
 
 
-def linear_fit(c, S, w=None, recenter=True):
-    """Least squares on the features S[k] @ w, and on their expectations if recentred."""
+def linear_fit(c, S, w=None, recenter=True, n_moving=None):
+    """Least squares on the features S[k] @ w, or on the first few, and on all their controls."""
     S = np.array(S).reshape(-1, *c.A.shape)
     expected = [(S @ c.p).T] * 2
     if c.clusters is not None:
         expected = [(S * np.where(same(c.clusters), arm, c.p)).sum(2).T for arm in (0, 1)]
+    if c.strata is not None:
+        mates = same(c.strata)
+        chances = [
+            np.where(mates, (mates @ (1 * c.w) - arm) / (mates.sum(1) - 1), c.p) for arm in (0, 1)
+        ]
+        expected = [(S * chance).sum(2).T for chance in chances]
     controls = [Z if recenter else Z[:, :0] for Z in expected]
+    S = S[:n_moving]
     return least_squares(c, c.w if w is None else w, lambda w: (S @ w).T, controls)
 
 
@@ -191,22 +198,48 @@ def design_variance(c, S, fit, paired):
         if np.linalg.norm(common) > np.linalg.norm(ordinary):
             own += common * (1 - np.linalg.norm(ordinary) / np.linalg.norm(common))
 
-    def influence(e):
+    def influence(e, centre_own=True):
         mine, others = own * e, e @ moved / shock
         if c.strata is not None:
-            mine, others = centred(mine, 2 * c.strata + c.w), centred(others, c.strata)
+            mine = centred(mine, 2 * c.strata + c.w) if centre_own else mine
+            others = centred(others, c.strata)
         return (mine + shock * others) @ member
 
-    e = residuals(c, fit)
-    if c.clusters is None:
-        e *= inverse_root(1 - np.diag(fit.hat))
-    else:
-        values, vectors = np.linalg.eigh(np.eye(n) - fit.hat * same(coins))
-        e = vectors @ (inverse_root(values) * (e @ vectors))
+    values, vectors = np.linalg.eigh(fit.hat * same(coins))
+
+    def of_leverage(function):
+        return vectors * function(values) @ vectors.T
+
+    e = of_leverage(lambda h: inverse_root(1 - h)) @ residuals(c, fit)
     t = member.T * e @ sum(m * counts for m, counts in zip(moves, paired, strict=True)) @ member
     reciprocal = np.sum(t * t.T) - np.sum(np.diag(t) ** 2)
-    df = (fit.a @ fit.a) ** 2 / np.sum(influence(fit.a) ** 2)
-    return np.sum(influence(e) ** 2) + max(reciprocal, 0), df if df < 150 else np.inf
+    variance = np.sum(influence(e) ** 2) + max(reciprocal, 0)
+
+    covariance = fit.a if c.clusters is None else fit.a + same(coins) @ fit.a / 4
+    u = of_leverage(lambda h: inverse_root(1 - np.minimum(h, 0.5))) @ covariance
+    total = fit.a @ covariance
+    df = total**2 / max(np.sum(influence(u, False) ** 2), np.sum((fit.a * u @ member) ** 2))
+    df = df if df < 150 else np.inf
+
+    # Noise at a leverage of 1 is taken to be like the rest of its arm's.
+    exact = of_leverage(lambda h: h > 1 - 1e-8)
+    for rows in (~c.w & ~np.isnan(c.y), c.w & ~np.isnan(c.y)):
+        hidden = rows * (exact @ fit.a)
+        if np.abs(hidden).max() < 1e-9:
+            continue
+        h = np.diag(fit.hat)
+        noise = np.mean((residuals(c, fit) * inverse_root(1 - h))[rows & (h < 1 - 1e-8)] ** 2)
+        variance += noise * hidden @ hidden
+        left = np.sum(1 - h[rows])
+        if c.clusters is not None:
+            free = member[:, rows @ exact @ member < rows @ member / 2] * rows[:, None]
+            size = free.sum(0)
+            between = max(np.mean((e @ free / size) ** 2 - noise / size), 0)
+            variance += between * np.sum((hidden @ member) ** 2)
+            left = np.sum(1 - np.diag(free.T @ fit.hat @ free) / size)
+        if (share := hidden @ covariance / total) * min(df, 150) > max(left, 1):
+            df = left / share
+    return variance, max(df, 1)
 
 
 def every_assignment(c):

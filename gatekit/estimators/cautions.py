@@ -19,9 +19,10 @@ from gatekit.features.base import Static
 from gatekit.inference.intervals import two_sided_p
 from gatekit.inference.spread import Concentration
 
-_FEWEST_DF = 2.0
-# By Edgeworth's expansion, an estimate this skewed costs a 90% interval five points of coverage.
-_MOST_SKEW = 0.5
+# Below this, a 95% interval is over three times as wide as a normal one.
+_FEWEST_DF = 1.5
+# By Edgeworth's expansion, an estimate this skewed costs a 90% interval nine points of coverage.
+_MOST_SKEW = 0.7
 # The chance of a false alarm from the test of attrition, and from those of balance together.
 _BALANCE_LEVEL = 0.005
 _OUT_OF_RANGE = 0.02

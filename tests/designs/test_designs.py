@@ -59,7 +59,7 @@ def test_controls_equal_enumeration(name):
     values = np.array([gk.features.values(exp, features, assignment=w) for w in W])
     for k, (label, control) in enumerate(controls.items()):
         for arm in (0, 1):
-            conditional = name == "clustered" or ">=" in label
+            conditional = name in ("clustered", "stratified") or ">=" in label
             weight = chance[:, None] * ((arm == W) if conditional else np.ones(W.shape))
             possible = weight.sum(0) > 0
             mean = (weight * values[:, :, k]).sum(0)[possible] / weight.sum(0)[possible]

@@ -205,7 +205,7 @@ def warns(result, words):
     return any(note.startswith("Warning") and words in note for note in result.notes)
 
 
-@pytest.mark.parametrize("design", [None, gk.Bernoulli(0.5), gk.Complete(), gk.Stratified("g")])
+@pytest.mark.parametrize("design", [None, gk.Bernoulli(0.5), gk.Complete()])
 def test_an_undeclared_two_stage_design_is_pointed_out(design):
     assert warns(classes(design, TWO_STAGE), "Saturation")
     assert not warns(classes(design, gk.Bernoulli(0.5)), "Saturation")
@@ -248,3 +248,9 @@ def test_load_india():
     assert gk.ols(summed, "frac1", recenter=False).estimate == pytest.approx(0.518, abs=5e-4)
     summed.design = None
     assert warns(summed, "Saturation")
+
+
+def test_strata_with_unequal_shares_get_a_plain_note():
+    exp = classes(gk.Stratified("g"), TWO_STAGE)
+    assert any("Saturation" in note for note in exp.notes)
+    assert not warns(exp, "Saturation")

@@ -105,10 +105,9 @@ def test_degenerate_networks_fail_only_where_the_users_own_model_does(shape, var
 def test_the_statistic_equals_its_dense_twin(name, design):
     c = case(name, design, 120, missing="+" in name)
     table, share = rows(gk.check_features(c.exp, ["frac1"], **FEW)), feature_matrix(c.A, "frac1")
-    plain = linear_fit(c, [share])
     for model, added in [("degree", "num1"), ("reach", "lim2")]:
         S = [share, feature_matrix(c.A, added)]
-        rich = linear_fit(c, S)
+        rich, plain = linear_fit(c, S), linear_fit(c, S, n_moving=1)
         # psi - psi' is linear in the weights and their gradients. The residuals are the richer.
         both = rich._replace(a=rich.a - plain.a, g=rich.g - np.pad(plain.g, [(0, 0), (0, 1)]))
         variance, df = design_variance(c, S, both, [True, added == "num1"])
@@ -224,7 +223,7 @@ def test_wrong_features_are_warned_of_and_the_cautious_interval_covers(spillover
         alarm = warned(check, words)
         found.append([bool(alarm), low < tau < high, check.interval[0] < tau < check.interval[1]])
         for note in alarm:
-            assert re.search("or add (.*) to the", note)[1] == rows(check).loc[model, "added"]
+            assert re.search("with (.*) added", note)[1] == rows(check).loc[model, "added"]
     alarms, given, cautious = np.transpose(found)
     assert_rate(alarms, 0.95, 1)
     assert_rate(given, 0, 0.2)
@@ -259,7 +258,7 @@ def test_the_degree_warning_is_a_note_for_a_share_without_its_count():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         for options in ({}, {"se": "hc2"}, {"se": "iid", "recenter": False}):
-            assert warned(gk.ols(exp, ["frac1"], **options, **FEW), "add num1 to the features")
+            assert warned(gk.ols(exp, ["frac1"], **options, **FEW), "with num1 added")
     for features, se in [(["frac1", "num1"], "design"), (["num1"], "design"), (["frac1"], None)]:
         assert not warned(gk.ols(exp, features, se=se), BY_DEGREE)
 

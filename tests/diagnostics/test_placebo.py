@@ -66,4 +66,4 @@ def test_a_placebo_catches_the_papers_interval():
 )
 def test_part_of_the_calibration_grid(cell):
     table = calibration.cells(*cell, n_draws=400)
-    assert [calibration.verdict(row, Z) for _, row in table.iterrows()] == ["holds"] * 6
+    assert [calibration.verdict(row, Z) for _, row in table.iterrows()] == ["holds"] * 2

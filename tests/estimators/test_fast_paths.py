@@ -86,21 +86,21 @@ def test_heavy_libraries_load_on_use():
     assert not loaded & {"sklearn", "pygam", "networkx", "matplotlib", "joblib", "scipy.stats"}
 
 
-@pytest.mark.parametrize("design", [gk.Bernoulli(0.2), gk.Stratified("pair")])
+@pytest.mark.parametrize("design", [gk.Bernoulli(0.2), gk.Stratified("four")])
 @pytest.mark.parametrize(("n", "hubs"), [(300, False), (3000, True), (200_000, False)])
 def test_the_bound_that_skips_a_product_never_changes_the_degrees_of_freedom(
     n, hubs, design, monkeypatch
 ):
     units, edges = speed.tables(n, hubs)
-    exp = experiment(edges[: 2 * n], np.arange(n) % 2, units["y"], design, pair=np.arange(n) // 2)
-    bound, seen = design_variance._influence_bound, []
+    exp = experiment(edges[: 2 * n], np.arange(n) % 2, units["y"], design, four=np.arange(n) // 4)
+    bound, seen = design_variance.share_bound, []
 
     def checked(weights, e):
-        seen.append(bound(weights, e) / np.linalg.norm(design_variance.influence(weights, e)))
+        seen.append(bound(weights, e) / np.linalg.norm(design_variance.variance_shares(weights, e)))
         return np.inf
 
     quick = gk.ols(exp, speed.FEATURES).df
-    monkeypatch.setattr(design_variance, "_influence_bound", checked)
+    monkeypatch.setattr("gatekit.estimators.splitting.share_bound", checked)
     assert gk.ols(exp, speed.FEATURES).df == quick
     assert seen[0] >= 1
 

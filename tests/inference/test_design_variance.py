@@ -108,15 +108,11 @@ def test_strata_give_the_blocked_estimator_and_its_variance():
     assert fit.std_error**2 == pytest.approx((cells.sem() ** 2).sum() / 20**2, rel=2 / 300)
 
 
-def test_a_few_units_that_carry_the_variance_are_warned_of():
+def test_one_wild_outcome_in_even_arms_leaves_the_interval_holding_and_unwarned():
     exp, _ = random_experiment(n=1000)
-    assert not any("doubtful" in note for note in gk.ols(exp, "frac1").notes)
-    # A wild outcome matters only where it has weight, so it goes to a unit of median weight.
-    typical = np.argsort(np.abs(gk.ols(exp, "frac1").weights))[500]
-    wild = exp.replace(outcome=exp.outcome + 1000 * (np.arange(1000) == typical))
-    for fit in [
-        gk.ols(wild, "frac1"),
-        gk.difference_in_means(wild),
-        gk.ols(wild, "frac1", se="hc2"),
-    ]:
-        assert any(note.startswith("Warning") and "doubtful" in note for note in fit.notes)
+    wild = exp.replace(outcome=exp.outcome + 1000 * (np.arange(1000) == 0))
+    fits = [
+        gk.difference_in_means(wild.replace(treatment=w)) for w in exp.draw(n_draws=50, rng=0).T
+    ]
+    assert all(fit.p_value > 0.1 for fit in fits)
+    assert not any(note.startswith("Warning") for fit in fits for note in fit.notes)

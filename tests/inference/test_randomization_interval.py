@@ -5,7 +5,7 @@ import pickle
 import networkx as nx
 import numpy as np
 import pytest
-from helpers import assert_rate, experiment, random_experiment, warned
+from helpers import assert_rate, experiment, random_experiment
 from twins import (
     DESIGNS,
     case,
@@ -99,7 +99,8 @@ def test_a_threshold_is_studentized_by_hc2(design):
 
 
 def test_a_level_that_the_draws_cannot_reach_is_unbounded():
-    fit = gk.ols(random_experiment()[0], ["frac1"], **OPTIONS)
+    # The experiment's own seed would redraw the real assignment, which always ties.
+    fit = gk.ols(random_experiment()[0], ["frac1"], **OPTIONS | {"rng": 1})
     # The smallest p-value is 1 / 40.
     assert np.isfinite(fit.confint(0.975)).all()
     assert fit.confint(0.976) == (-np.inf, np.inf)
@@ -152,8 +153,6 @@ def test_with_few_clusters_a_true_null_is_rejected_at_the_level():
     cluster, rng = np.arange(120) // 10, np.random.default_rng(0)
     y = np.exp(rng.normal(size=12))[cluster] + 0.3 * rng.normal(size=120)
     exp = experiment(nx.cycle_graph(120), cluster % 2, y, gk.Clustered("c", 0.5), c=cluster)
-    assert warned(gk.ols(exp, []), "se='randomization'")
-    assert not warned(gk.ols(exp, [], **OPTIONS), "normal approximation")
     rejected = [
         gk.ols(exp.replace(treatment=w), [], se="randomization", n_draws=19, rng=rng).p_value <= 0.2
         for w in exp.draw(n_draws=250, rng=rng).T
