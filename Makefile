@@ -21,7 +21,7 @@ CHECK_VERSION := -c "import sys; sys.version_info >= (3, 11) or sys.exit( \
   'gatekit needs Python 3.11 or later, and %s is %d.%d. Name another, as in: make PYTHON=python3.11' \
   % ((sys.executable,) + sys.version_info[:2]))"
 
-.PHONY: demo test lint book pdf chapters table3 data install calibration bench
+.PHONY: demo quick test lint book pdf chapters table3 data install calibration bench
 
 demo: .venv/package
 	@$(BIN)/gatekit demo
@@ -29,6 +29,10 @@ demo: .venv/package
 test: .venv/everything data
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile \
 	  --nbval --nbval-current-env book/notebooks gatekit tests
+
+quick: lint
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile \
+	  -m "not slow and not real_data" --ignore tests/book tests
 
 lint: .venv/everything
 	$(BIN)/ruff check .

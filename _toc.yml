@@ -34,6 +34,7 @@ parts:
       - file: book/reference/teaching
   - caption: Reference
     chapters:
+      - file: book/reference/method
       - file: book/notebooks/ledger
       - file: book/reference/notation
       - file: book/reference/glossary

@@ -19,6 +19,7 @@ _LOADS_DATA = re.compile(r"datasets\.load_|paper\.(table|dynamic)")
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "real_data: needs the paper's data files")
+    config.addinivalue_line("markers", "slow: takes seconds, so `make quick` leaves it out")
 
 
 def _needs_data(item):

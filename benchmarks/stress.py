@@ -18,7 +18,7 @@ import pandas as pd
 from scipy import sparse
 
 import gatekit as gk
-from gatekit.inference.parallel import replicate
+from gatekit.common.parallel import replicate
 from gatekit.reuse import Store, run_of_study
 from gatekit.simulate import Dynamic, FixedBaseline, OutcomeModel
 

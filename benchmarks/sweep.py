@@ -291,7 +291,7 @@ def one_run(world: World, rng: np.random.Generator, check: bool) -> dict[str, ob
     for name, (low, high) in intervals.items():
         row[name] = np.nan if np.isnan(low) else float(low - 1e-9 <= truths[name] <= high + 1e-9)
     warnings = [note for result in results for note in result.notes if note.startswith("Warning")]
-    return row | {"kinds": {getattr(note, "kind", note[:40]) for note in warnings}}
+    return row | {"kinds": {note.kind for note in warnings}}
 
 
 def runs(s: Scenario, n_runs: int = RUNS) -> pd.DataFrame:

@@ -14,13 +14,12 @@ from gatekit.diagnostics.rollout import Decomposition, Rollout, decompose, rollo
 from gatekit.diagnostics.sensitivity import Sensitivity, sensitivity
 from gatekit.diagnostics.specifications import Specifications, specifications
 from gatekit.diagnostics.spillover import SpilloverTest, spillover_test
-from gatekit.estimators.baselines import difference_in_means, hajek, horvitz_thompson
+from gatekit.estimators.baselines import difference_in_means, hajek, horvitz_thompson, propensities
 from gatekit.estimators.cross_fitting import crossfit
-from gatekit.estimators.exposure import propensities
 from gatekit.estimators.least_squares import ols
 from gatekit.experiment import Experiment
+from gatekit.io.frames import read_table
 from gatekit.io.networks import read_network
-from gatekit.io.units import read_table
 from gatekit.network.communities import graph_clusters
 from gatekit.network.network import Network
 from gatekit.reporting.page import report

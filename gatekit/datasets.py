@@ -11,13 +11,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gatekit.common.arrays import row_normalised
+from gatekit.common.arrays import Seed, row_normalised
 from gatekit.common.errors import InputError, check_choice, check_count, generator
-from gatekit.common.types import Seed
 from gatekit.designs import Bernoulli, Design, Saturation
 from gatekit.downloads import DataNotFoundError, fetch
 from gatekit.experiment import Experiment
-from gatekit.network.distances import largest_component
+from gatekit.inference.variance import largest_component
 from gatekit.network.network import Network, as_network
 
 __all__ = [

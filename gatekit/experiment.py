@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from gatekit import tables
-from gatekit.common.arrays import checksum
+from gatekit.common.arrays import Array, Bools, Floats, Seed, checksum
 from gatekit.common.errors import (
-    WARNING,
     InputError,
     UndefinedError,
     check_count,
@@ -19,13 +18,12 @@ from gatekit.common.errors import (
     generator,
     some,
 )
-from gatekit.common.types import Array, Bools, Floats, Seed
+from gatekit.common.notes import as_note, reworded, warning
 from gatekit.designs import Bernoulli, Clustered, Design, Randomization, Saturation, resolve
-from gatekit.designs.dispersion import dispersion_notes
-from gatekit.designs.shuffles import Shuffle
-from gatekit.network.joins import join
-from gatekit.network.network import Network, as_layers, find_layer, is_on_cluster
-from gatekit.network.ties import refuse_on_cluster
+from gatekit.designs.base import dispersion_notes
+from gatekit.designs.simple import Shuffle
+from gatekit.network.network import Network, as_layers, find_layer, is_distributed, join
+from gatekit.network.ties import refuse_distributed
 from gatekit.population import Population, read_population
 
 
@@ -112,12 +110,12 @@ class Experiment:
         self._check_arms()
 
         layers = as_layers(network)
-        _check_design_for_cluster(design, layers)
+        _check_design_if_distributed(design, layers)
         joins = {name: join(layer, table, id, keys) for name, layer in layers.items()}
         self._layers = {name: joined.network for name, joined in joins.items()}
         notes = [*table.attrs.get(tables.NOTES, []), *w_notes, *y_notes]
         notes += [
-            note if len(layers) == 1 else f"{note} (Layer {name!r}.)"
+            note if len(layers) == 1 else reworded(note, f"{as_note(note).text} (Layer {name!r}.)")
             for name, layer in self._layers.items()
             for note in (*layer.notes, *joins[name].notes, *_isolated(layer))
         ]
@@ -135,7 +133,7 @@ class Experiment:
 
     @design.setter
     def design(self, design: Design | None) -> None:
-        _check_design_for_cluster(design, self._layers)
+        _check_design_if_distributed(design, self._layers)
         notes, w, eligible = [], self.treated, self.population.eligible
         if design is None:
             design = Bernoulli(float(w[eligible].mean()))
@@ -146,7 +144,7 @@ class Experiment:
         self.declared = self.randomization
         if (column := getattr(design, "column", None)) is not None:
             values = tables.column(self.table, column, "group")
-            notes += tables.doubtful_groups(values, tables.categories(values)[1])
+            notes += tables.group_warnings(values, tables.categories(values)[1])
         if self.randomization.clusters is None:
             groups = [layer.ties.components for layer in self._layers.values()]
             design_notes += dispersion_notes(self.randomization, w, eligible, groups)
@@ -357,20 +355,23 @@ def check_experiment(exp: object) -> None:
 def check_edges_at_hand(exp: Experiment, what: str) -> None:
     """Refuse, by name, an analysis that must list edges which are on a cluster."""
     check_experiment(exp)
-    if any(map(is_on_cluster, exp.layers.values())):
-        refuse_on_cluster(what)
+    if any(map(is_distributed, exp.layers.values())):
+        refuse_distributed(what)
 
 
-def _check_design_for_cluster(design: Design | None, layers: Mapping[Hashable, Any]) -> None:
-    if isinstance(design, Clustered | Saturation) and any(map(is_on_cluster, layers.values())):
-        refuse_on_cluster(f"A {type(design).__name__} design")
+def _check_design_if_distributed(design: Design | None, layers: Mapping[Hashable, Any]) -> None:
+    if isinstance(design, Clustered | Saturation) and any(map(is_distributed, layers.values())):
+        refuse_distributed(f"A {type(design).__name__} design")
 
 
 def _isolated(network: Network) -> list[str]:
     alone = np.count_nonzero(network.degree == 0)
     if alone == len(network.ids):
         return [
-            f"{WARNING}The network has no edges, so no spillover can be estimated. Check that it "
-            "is the right network, with the same ids as the units."
+            warning(
+                "network",
+                "The network has no edges, so no spillover can be estimated. Check that it "
+                "is the right network, with the same ids as the units.",
+            )
         ]
     return [f"Kept {counted(alone, 'unit')} with no neighbours."] if alone else []

@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from gatekit import tables
-from gatekit.common.arrays import checksum
+from gatekit.common.arrays import Array, Bools, Floats, checksum
 from gatekit.common.errors import InputError, counted, some
-from gatekit.common.types import Array, Bools, Floats
 
 
 class Part(NamedTuple):
@@ -45,6 +44,11 @@ class Population:
     def is_everyone(self) -> bool:
         """Whether all units are eligible and count alike, as in the paper."""
         return bool(self.eligible.all() and self.weights.min() == self.weights.max())
+
+    @property
+    def everyone(self) -> str:
+        """Those who are treated in a full launch, in words."""
+        return "everyone" if self.eligible.all() else "every eligible unit"
 
     @cached_property
     def checksum(self) -> int:

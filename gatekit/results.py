@@ -8,14 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from gatekit.common.arrays import Floats
 from gatekit.common.errors import InputError, check_choice, check_share, counted
-from gatekit.common.readable import as_html, as_text
-from gatekit.common.types import Floats
+from gatekit.common.notes import as_html, as_text
 from gatekit.experiment import Experiment, checksums
 from gatekit.features.base import Feature
-from gatekit.inference.intervals import bca_tails, critical_value, level_warning, two_sided_p
-from gatekit.inference.randomization_test import RandomizationTest
-from gatekit.inference.spread import Spread
+from gatekit.inference.intervals import (
+    RandomizationTest,
+    StandardError,
+    bca_tails,
+    critical_value,
+    level_warning,
+    two_sided_p,
+)
 from gatekit.population import Population
 
 #: The columns that every table of estimates has.
@@ -158,8 +163,8 @@ class Estimate:
         if method == "normal" and self._test is not None:
             return self._test.interval(level)
         if method == "normal":
-            reach = critical_value(level, self.df) * self.std_error
-            return self.estimate - reach, self.estimate + reach
+            half_width = critical_value(level, self.df) * self.std_error
+            return self.estimate - half_width, self.estimate + half_width
         if self.draws is None:
             raise InputError(f"A {method} interval needs bootstrap draws, which crossfit makes.")
         tails = np.array([1 - level, 1 + level]) / 2
@@ -273,7 +278,7 @@ def describe(
     method: str,
     means: Iterable[Any],
     se: str | None,
-    spread: Spread,
+    uncertainty: StandardError,
     notes: Iterable[str],
     origin: Origin | None = None,
     coefficients: Table | None = None,
@@ -284,8 +289,8 @@ def describe(
     control, treated = map(float, means)
     return Estimate(
         estimate=treated - control,
-        std_error=float(spread.std_error),
-        df=spread.df,
+        std_error=float(uncertainty.std_error),
+        df=uncertainty.df,
         mean_treated=treated,
         mean_control=control,
         method=method,
@@ -294,10 +299,10 @@ def describe(
         estimand=(population or exp.population).estimand,
         n_units=len(exp.ids),
         n_edges=sum(layer.n_edges for layer in exp.layers.values()),
-        notes=(*exp.notes, *notes, *spread.notes),
-        draws=spread.draws,
-        _acceleration=spread.acceleration,
-        _test=spread.test,
+        notes=(*exp.notes, *notes, *uncertainty.notes),
+        draws=uncertainty.draws,
+        _acceleration=uncertainty.acceleration,
+        _test=uncertainty.test,
         _coefficients=coefficients,
         _origin=origin,
         _checksums=checksums(exp),

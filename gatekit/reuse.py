@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from gatekit.common.types import Seed
+from gatekit.common.arrays import Seed
 from gatekit.experiment import Experiment
 
 F = TypeVar("F", bound=Callable[..., Any])

@@ -26,12 +26,12 @@ from twins import (
 )
 
 import gatekit as gk
-from gatekit.network.distances import distance_counts
+from gatekit.inference.variance import distance_counts
 
 # These constants and `distance_counts` are all that is private here.
 LARGE_NETWORK = "gatekit.network.operators._LARGE"
 BLOCK_ENTRIES = "gatekit.common.arrays._BLOCK_ENTRIES"
-BATCH_DRAWS = "gatekit.designs.randomization._BATCH_DRAWS"
+BATCH_DRAWS = "gatekit.designs.base._BATCH_DRAWS"
 
 
 @pytest.fixture

@@ -2,29 +2,36 @@
 
 import argparse
 import json
+import logging
 import math
+import os
 import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from gatekit.cli.options import ADJUSTING, add_estimate_options
-from gatekit.cli.scheduler import cluster
 from gatekit.cli.shell import command_line
-from gatekit.common.errors import WARNING, InputError, check_choice, check_count, check_share
+from gatekit.common.errors import InputError, check_choice, check_count, check_share
+from gatekit.common.notes import warnings_in
 from gatekit.designs import Bernoulli, Clustered, Complete, Design, Saturation, Stratified
 from gatekit.diagnostics.feature_check import FeatureCheck, affordable_check
 from gatekit.estimators.baselines import difference_in_means, hajek, horvitz_thompson
 from gatekit.estimators.cross_fitting import crossfit
 from gatekit.estimators.least_squares import ols
 from gatekit.experiment import Experiment
+from gatekit.features.names import needs_all_edges
 from gatekit.inference.intervals import level_warning
+from gatekit.io.frames import read_table
 from gatekit.io.networks import read_network
-from gatekit.io.units import read_table
 from gatekit.network.network import Network
-from gatekit.reporting.page import report
-from gatekit.reporting.saving import check_destination
+from gatekit.network.remote.tasks import DistributedError, dask_modules
+from gatekit.network.ties import refuse_distributed
+from gatekit.reporting.page import check_destination, report
 from gatekit.results import Estimate, summary_with
 
 
@@ -176,7 +183,7 @@ def run(args: argparse.Namespace) -> None:
     if args.report is not None:
         check_destination(args.report)
 
-    with cluster(args):
+    with scheduler(args):
         _analyse(_experiment(args), args, notes)
 
 
@@ -191,7 +198,164 @@ def _analyse(exp: Experiment, args: argparse.Namespace, notes: list[str]) -> Non
         command = command_line(["gatekit", *args.words])
         report(exp, fit, args.report, level=args.level, rng=args.seed, command=command)
 
-    for note in fit.notes:
-        if note.startswith(WARNING):
-            print(f"gatekit: warning: {note.removeprefix(WARNING)}", file=sys.stderr)
+    for note in warnings_in(fit.notes):
+        print(f"gatekit: warning: {note.text}", file=sys.stderr)
     print(_as_json(fit, check, args) if args.json else _as_text(fit, check, args.level))
+
+
+# The options of ``gatekit estimate``.
+
+
+ADJUSTING = ("ols", "gam", "logistic")
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _probability(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _mark(text: str) -> str:
+    if text not in (".", ","):
+        raise argparse.ArgumentTypeError(f"must be '.' or ','; got {text!r}")
+    return text
+
+
+def add_estimate_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("units", type=Path, metavar="UNITS", help="a file with one row per unit")
+    parser.add_argument(
+        "edges",
+        type=Path,
+        nargs="?",
+        metavar="EDGES",
+        help="a file with the network, unless --groups or --coordinates gives it",
+    )
+
+    add = parser.add_argument_group("The units").add_argument
+    add("--id", required=True, metavar="C", help="the column of ids")
+    add("--treatment", required=True, metavar="C", help="the column of treatments")
+    add("--outcome", required=True, metavar="C", help="the column of outcomes")
+    add("--treated-label", metavar="V", help="the value that means treated, if it is unclear")
+    add("--eligible", metavar="C", help="the column that says who could be treated")
+    add("--population", metavar="C", help="the column that marks or weights the target population")
+
+    add = parser.add_argument_group("The network").add_argument
+    add("--source", metavar="C", help="the column of units that name a neighbour")
+    add("--target", type=_names, metavar="C[,C...]", help="the columns of the named neighbours")
+    add("--weight", metavar="C", help="the column of edge weights")
+    add("--directed", action="store_true", help="the target affects the source, not the reverse")
+    add(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="leave the edges on this Dask cluster; 'local' starts one on this machine",
+    )
+    add("--groups", metavar="C", help="in place of EDGES: all in a group are neighbours")
+    add("--coordinates", type=_names, metavar="X,Y", help="in place of EDGES: the units' locations")
+    add("--radius", type=float, metavar="R", help="the greatest distance between neighbours")
+    add(
+        "--geographic",
+        action="store_true",
+        help="the coordinates are latitude and longitude, and the radius is in km",
+    )
+
+    add = parser.add_argument_group("How to read the files").add_argument
+    add("--units-sheet", metavar="NAME", help="the workbook's sheet of units")
+    add("--edges-sheet", metavar="NAME", help="the workbook's sheet of edges")
+    add("--encoding", metavar="NAME", help="the encoding of text that is not Unicode")
+    add("--decimal", type=_mark, metavar="MARK", help="the decimal mark: a point or a comma")
+
+    design = parser.add_argument_group("The design")
+    design.add_argument(
+        "--p",
+        type=_probability,
+        help="the probability of treatment, or a column of them (default: the observed share)",
+    )
+    add = design.add_mutually_exclusive_group().add_argument
+    add("--strata", metavar="C", help="a fixed number was treated in each of these groups")
+    add("--clusters", metavar="C", help="each of these groups was assigned as a whole")
+    add(
+        "--saturation",
+        type=_names,
+        metavar="GROUP[,SHARE]",
+        help="each of these groups drew a share to treat; SHARE is the column of shares",
+    )
+    add("--complete", action="store_true", help="a fixed number was treated, chosen at random")
+
+    add = parser.add_argument_group("The analysis").add_argument
+    add(
+        "--features",
+        type=_names,
+        metavar="F[,F...]",
+        help="features and covariates (default: frac1)",
+    )
+    add(
+        "--method",
+        choices=[*ADJUSTING, "hajek", "ht", "dm"],
+        default="ols",
+        help="the estimator (default: ols)",
+    )
+    add(
+        "--se",
+        default="design",
+        metavar="NAME",
+        help="the kind of standard error, or none (default: design)",
+    )
+    add("--no-recenter", action="store_true", help="do not control for expected features")
+    add("--no-checks", action="store_true", help="skip the checks of the features")
+    add("--level", type=float, default=0.95, help="the confidence level (default: 0.95)")
+    add("--seed", type=int, default=0, help="the seed of any random draws (default: 0)")
+
+    add = parser.add_argument_group("The output").add_argument
+    add("--json", action="store_true", help="print one JSON object")
+    add("--report", type=Path, metavar="FILE", help="also write a self-contained HTML report")
+
+
+# The cluster of ``--scheduler``, and the options that it rules out.
+
+
+def _check_options(args: argparse.Namespace) -> None:
+    """Refuse now what would otherwise be refused only after the edges were read."""
+    for refused, option in [
+        (args.clusters is not None, "--clusters"),
+        (args.saturation is not None, "--saturation"),
+        (args.method in ("hajek", "ht"), f"--method {args.method}"),
+        (args.se == "hac", "--se hac"),
+        *((needs_all_edges(name), f"The feature {name!r}") for name in args.features),
+    ]:
+        if refused:
+            refuse_distributed(option)
+
+
+@contextmanager
+def scheduler(args: argparse.Namespace) -> Iterator[None]:
+    """Join the cluster that the options name, if any. One that is started here is stopped here."""
+    if args.scheduler is None:
+        yield
+        return
+    _check_options(args)
+    distributed, address = dask_modules()[1], args.scheduler
+    with ExitStack() as stack:
+        if address == "local":
+            local = distributed.LocalCluster(
+                n_workers=min(os.cpu_count() or 1, 8),
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+                local_directory=stack.enter_context(tempfile.TemporaryDirectory()),
+                silence_logs=logging.CRITICAL,
+            )
+            address = stack.enter_context(local)
+        try:
+            stack.enter_context(distributed.Client(address))
+        except (OSError, ValueError) as error:
+            raise DistributedError(
+                f"No Dask scheduler answers at {address!r}. Give an address such as "
+                "tcp://host:8786, or the word local."
+            ) from error
+        yield

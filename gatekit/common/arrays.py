@@ -1,13 +1,20 @@
-"""Small operations on dense and sparse arrays."""
+"""Short names for array types, and small operations on dense and sparse arrays."""
 
 import zlib
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
-from gatekit.common.types import Array, Floats, Sparse
+Array: TypeAlias = NDArray[Any]
+Floats: TypeAlias = NDArray[np.float64]
+Bools: TypeAlias = NDArray[np.bool_]
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+# SciPy ships no type information for its sparse arrays.
+Sparse: TypeAlias = Any
+
 
 #: A column that varies by less than this, relative to its size, varies by rounding alone.
 ROUNDING = 1e-11

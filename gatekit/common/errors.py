@@ -1,17 +1,22 @@
-"""The error for bad input, and the checks and phrases that its messages share."""
+"""The errors for bad input, the checks and phrases that they share, and Python's warnings."""
 
 import difflib
 import inspect
 import numbers
+import threading
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from functools import partial
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from gatekit.common.notes import WARNING as WARNING
-from gatekit.common.types import Seed
+from gatekit.common.arrays import Seed
+from gatekit.common.notes import Note
 
 
 class InputError(ValueError):
@@ -32,17 +37,20 @@ class UndefinedError(InputError):
     """The estimator has no value under this assignment, though it may under another."""
 
 
+class ShapeError(InputError):
+    """A file's rows or columns are not those of a table of edges."""
+
+
 class OwnTreatmentWarning(UserWarning):
     """A feature depends on the unit's own treatment."""
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> str:
-    """Issue a warning at the caller's own line, and return it as a note for the result."""
+def warn(note: Note, category: type[Warning] = UserWarning) -> None:
+    """Issue a note as a Python warning too, at the caller's own line."""
     package, level, frame = str(Path(__file__).parents[1]), 1, inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(package):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
-    return WARNING + message
+    warnings.warn(note.text, category, stacklevel=level)
 
 
 def some(values: Iterable[object], most: int = 5) -> str:
@@ -92,3 +100,44 @@ def generator(rng: Seed) -> np.random.Generator:
         raise InputError(
             f"rng must be a non-negative whole number or a NumPy Generator; got {rng!r}."
         ) from error
+
+
+# Catch warnings in one thread without disturbing the others.
+#
+# `warnings.catch_warnings` swaps the state of the whole process, and puts back what it found.
+# Threads that overlap put back each other's, and warnings are then swallowed for good. So here
+# the first to arrive makes the swap, and the last to leave undoes it.
+
+
+_caught: ContextVar[tuple[tuple[type[Warning], list[str]], ...]] = ContextVar("caught", default=())
+_lock, _swap, _users = threading.Lock(), ExitStack(), 0
+
+
+def _route(show: Any, message: Any, category: type[Warning], *where: Any) -> None:
+    for wanted, messages in _caught.get():
+        if issubclass(category, wanted):
+            messages.append(str(message))
+            return
+    show(message, category, *where)
+
+
+@contextmanager
+def caught(category: type[Warning] = Warning) -> Iterator[list[str]]:
+    """Collect this thread's warnings of one category as text, and let the rest through."""
+    global _users
+    messages: list[str] = []
+    with _lock:
+        if not _users:
+            _swap.enter_context(warnings.catch_warnings())
+            warnings.showwarning = partial(_route, warnings.showwarning)
+        warnings.simplefilter("always", category)
+        _users += 1
+    token = _caught.set(((category, messages), *_caught.get()))
+    try:
+        yield messages
+    finally:
+        _caught.reset(token)
+        with _lock:
+            _users -= 1
+            if not _users:
+                _swap.close()

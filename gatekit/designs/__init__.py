@@ -1,10 +1,8 @@
 """How treatment was assigned: each design that users declare, beside its draws."""
 
-from gatekit.designs.base import Design, resolve
-from gatekit.designs.coins import Bernoulli, Clustered
-from gatekit.designs.randomization import Randomization
+from gatekit.designs.base import Design, Randomization, resolve
 from gatekit.designs.saturation import Saturation
-from gatekit.designs.shuffles import Complete, Stratified
+from gatekit.designs.simple import Bernoulli, Clustered, Complete, Stratified
 
 __all__ = [
     "Bernoulli",

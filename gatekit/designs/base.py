@@ -1,16 +1,154 @@
-"""A design as the user declares it, before it is applied to a table of units."""
+"""A design as the user declares it, and its randomization: its draws on one table of units.
+
+Each draw uses the same number of random values, so the draws do not depend on how they
+are batched.
+"""
 
 from abc import ABC, abstractmethod
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from gatekit import tables
+from gatekit.common.arrays import (
+    Array,
+    Bools,
+    Floats,
+    Seed,
+    Sparse,
+    checksum,
+    membership,
+    reciprocal,
+)
 from gatekit.common.errors import InputError, generator
-from gatekit.common.types import Bools, Seed
-from gatekit.designs.randomization import Randomization
+from gatekit.common.notes import warning
+
+_BATCH_DRAWS = 64
+_BATCH_ENTRIES = 64_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Randomization(ABC):
+    """`p` is each unit's probability of treatment."""
+
+    p: Floats
+    clusters: Array | None = None
+    strata: Array | None = None
+    homes: Array | None = None  #: the clusters again, with the ineligible units that live in them
+
+    @cached_property
+    def uniform(self) -> bool:
+        """Whether all units have the same probability."""
+        return bool(self.p.min() == self.p.max())
+
+    @property
+    def coin(self) -> str:
+        """What each independent draw assigns, in words."""
+        return "unit" if self.clusters is None else "cluster"
+
+    @property
+    def blocks(self) -> Array | None:
+        """The sets of units whose errors may be alike, and are weighted up or down together."""
+        return self.clusters if self.homes is None else self.homes
+
+    @cached_property
+    def linked(self) -> Array | None:
+        """The groups in which a unit's own arm says something of the others' treatments."""
+        # In a single stratum it says the same for everyone, which the intercept absorbs.
+        return self.strata if self.strata is not None and self.strata.any() else self.clusters
+
+    @property
+    def mates(self) -> tuple[Floats | float, Floats | float]:
+        """The chance that another unit of one's group is treated, given one's own arm."""
+        return 0.0, 1.0
+
+    def among(self, eligible: Bools) -> Self:
+        """This design for the eligible units, in a table that also has others, never treated."""
+        n_others = np.count_nonzero(~eligible)
+
+        def widened(values: Array, others: Any) -> Array:
+            wide = np.empty(len(eligible), values.dtype)
+            wide[eligible], wide[~eligible] = values, others
+            return wide
+
+        # Each of the others has probability 0, and is a cluster or a stratum by itself.
+        clusters, strata = (
+            None if codes is None else widened(codes, codes.max() + 1 + np.arange(n_others))
+            for codes in (self.clusters, self.strata)
+        )
+        return replace(self, p=widened(self.p, 0.0), clusters=clusters, strata=strata)
+
+    @cached_property
+    def checksum(self) -> int:
+        return checksum(*(x for x in (self.p, self.clusters, self.strata) if x is not None))
+
+    def by_coin(self, values: Floats) -> Floats:
+        """The units' values, summed over those that one independent draw assigns."""
+        return values if self.clusters is None else np.bincount(self.clusters, values).astype(float)
+
+    def scores(self, r: Floats, w: Bools) -> tuple[Floats, float]:
+        """The terms of sum_i r_i (W_i - p_i) by coin, and the exact variance of that sum."""
+        each = self.p * (1 - self.p)
+        if self.strata is not None:
+            size = np.bincount(self.strata)[self.strata]
+            r = r - np.bincount(self.strata, r)[self.strata] / size
+            return r * (w - self.p), float((each * size * reciprocal(size - 1)) @ r**2)
+        # The covariance of two treatments in one cluster.
+        shared = 0 * each if self.clusters is None else self.p * (self.mates[1] - self.p)
+        variance = (each - shared) @ r**2 + self.by_coin(shared * r) @ self.by_coin(r)
+        return self.by_coin(r * (w - self.p)), float(variance)
+
+    def inverse_probability(self, w: Bools) -> Floats:
+        """Weights that undo unequal probabilities, and 1 where there are none to undo."""
+        return self._ones if self.uniform else reciprocal(np.where(w, self.p, 1 - self.p))
+
+    @cached_property
+    def _ones(self) -> Floats:
+        ones = np.ones(len(self.p))
+        ones.flags.writeable = False
+        return ones
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator) -> Bools:
+        """One assignment."""
+
+    @abstractmethod
+    def given(self, w: Bools, fixed: Bools) -> "Randomization":
+        """The design conditional on the `fixed` units keeping their treatments in `w`."""
+
+    @abstractmethod
+    def at_least(self, neighbours: Sparse, needed: Array, arm: int, own: int) -> Floats:
+        """P(at least `needed` neighbours are in `arm`), given that the unit is in `own`."""
+
+    def batches(self, n_draws: int, rng: np.random.Generator) -> Iterator[Bools]:
+        """Assignments in columns, a bounded number at a time."""
+        size = int(np.clip(_BATCH_ENTRIES // len(self.p), 1, _BATCH_DRAWS))
+        for start in range(0, n_draws, size):
+            yield np.array([self.draw(rng) for _ in range(min(size, n_draws - start))]).T
+
+
+def tails(
+    neighbours: Sparse, groups: Array, needed: Array, pmf: Callable[[int, int, bool], Floats]
+) -> Floats:
+    """Tail probabilities of a count that is a sum over independent groups.
+
+    `pmf(group, size, is_own)` is the distribution of the count among `size` neighbours in
+    one group. Adding a group at a time is the dynamic program of Ugander et al. (2013).
+    """
+    sizes, pmf = neighbours @ membership(groups), cache(pmf)
+    starts, found, counts = sizes.indptr.tolist(), sizes.indices, sizes.data.astype(int)
+    chances = np.empty(len(groups))
+    for i, own_group in enumerate(groups.tolist()):
+        row, total = slice(starts[i], starts[i + 1]), np.ones(1)
+        for group, size in zip(found[row].tolist(), counts[row].tolist(), strict=True):
+            total = np.convolve(total, pmf(group, size, group == own_group))
+        chances[i] = total[int(needed[i]) :].sum()
+    return chances
+
 
 Resolved = tuple[Randomization, list[str]]
 
@@ -90,3 +228,49 @@ def resolve(
     home[np.flatnonzero(2 * np.bincount(labels[~eligible] % len(home)) > (~eligible).sum())] = -1
     homes = np.where(eligible | (home[labels] < 0), clusters, home[labels])
     return replace(randomization, homes=homes), notes
+
+
+# Do the groups' treated shares vary more than the declared design allows?
+
+
+_IMPLAUSIBLE = 1e-5
+
+
+def dispersion_notes(
+    design: Randomization, w: Bools, eligible: Bools, groups: list[Array | None]
+) -> list[str]:
+    """Warnings that point to the saturation design. `groups` has each layer's, where known."""
+    notes: list[str] = []
+    if any(codes is not None and too_varied(w, design.p, codes) for codes in groups):
+        notes.append(
+            warning(
+                "assignment",
+                "The treated shares of the network's separate groups vary far more than this "
+                "design allows, so the interval is too narrow. If each group drew a share to "
+                "treat, declare a Saturation design (--saturation); if it was assigned whole, "
+                "Clustered.",
+            )
+        )
+    # Unequal shares are a common plan, and the analysis holds either way, so this is no warning.
+    strata = design.strata
+    if strata is not None and too_varied(w, eligible * w[eligible].mean(), strata):
+        notes.append(
+            "The strata's treated shares differ far more than chance would make them. If each "
+            "stratum drew its share at random, a Saturation design (--saturation) would use that "
+            "variation. Stratified takes the shares as fixed in advance, and ignores it."
+        )
+    return notes
+
+
+def too_varied(w: Bools, p: Floats, groups: Array) -> bool:
+    """Pearson's statistic against independent coins, with its exact mean and variance."""
+    from scipy.special import chdtrc
+
+    v = p * (1 - p)
+    excess, variance, cumulant = (np.bincount(groups, x) for x in (w - p, v, v * (1 - 6 * v)))
+    used = np.bincount(groups, v > 0) > 1
+    if used.sum() < 2:
+        return False
+    statistic = np.sum(excess[used] ** 2 / variance[used])
+    scale = 2 * used.sum() / np.sum(2 + cumulant[used] / variance[used] ** 2)
+    return bool(chdtrc(scale * used.sum(), scale * statistic) < _IMPLAUSIBLE)

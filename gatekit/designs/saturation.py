@@ -8,13 +8,10 @@ import numpy as np
 import pandas as pd
 
 from gatekit import tables
-from gatekit.common.arrays import checksum, reciprocal
-from gatekit.common.errors import WARNING, InputError, counted, some
+from gatekit.common.arrays import Array, Bools, Floats, Sparse, checksum, reciprocal
+from gatekit.common.errors import InputError, counted, some
 from gatekit.common.notes import warning
-from gatekit.common.types import Array, Bools, Floats, Sparse
-from gatekit.designs.base import Design, Resolved
-from gatekit.designs.dispersion import too_varied
-from gatekit.designs.randomization import Randomization, tails
+from gatekit.designs.base import Design, Randomization, Resolved, tails, too_varied
 
 # In a group smaller than this, the share treated is mostly the rounding of the share drawn.
 _SMALL = 10
@@ -279,7 +276,10 @@ def _notes(shares: Floats, fixed_counts: bool, n_groups: int) -> list[str]:
     ]
     if shares.min() == shares.max():
         notes.append(
-            f"{WARNING}Every group has the same share, so no share was drawn. If that was the "
-            "plan, declare a Stratified or Bernoulli design."
+            warning(
+                "assignment",
+                "Every group has the same share, so no share was drawn. If that was the "
+                "plan, declare a Stratified or Bernoulli design.",
+            )
         )
     return notes

@@ -9,11 +9,9 @@ import numpy as np
 import pandas as pd
 
 from gatekit import plots, tables
-from gatekit.common.arrays import membership, reciprocal, with_data
-from gatekit.common.errors import WARNING, check_count, counted, generator
-from gatekit.common.readable import Readable
-from gatekit.common.types import Array, Bools, Floats, Seed
-from gatekit.diagnostics.monte_carlo import upper_tails
+from gatekit.common.arrays import Array, Bools, Floats, Seed, membership, reciprocal, with_data
+from gatekit.common.errors import check_count, counted, generator
+from gatekit.common.notes import Readable, warning
 from gatekit.experiment import Experiment, check_edges_at_hand
 from gatekit.network.communities import communities
 from gatekit.network.operators import Matrix
@@ -214,9 +212,12 @@ def check_design(
     p_value = float(upper_tails(-_two_sided(pooled).min(axis=1))[0])
     if p_value <= 0.01:
         notes.append(
-            f"{WARNING}The assignment does not look like a draw from {exp.design!r} "
-            f"(p = {p_value:.2g}). Every estimate and interval assumes that it is one. Find out "
-            "how treatment was assigned, and declare that design."
+            warning(
+                "assignment",
+                f"The assignment does not look like a draw from {exp.design!r} "
+                f"(p = {p_value:.2g}). Every estimate and interval assumes that it is one. Find "
+                "out how treatment was assigned, and declare that design.",
+            )
         )
     table = pd.DataFrame(pooled, columns=list(statistics))
     return DesignCheck(
@@ -226,3 +227,25 @@ def check_design(
         design=repr(exp.design),
         notes=tuple(notes),
     )
+
+
+# What the randomization tests share: p-values, and a picture of the redraws.
+
+
+def upper_tails(values: Floats) -> Floats:
+    """For each value, the share of all of them that are at least as large.
+
+    With the observed value among the draws, that is (1 + hits) / (1 + draws). Ties count
+    as hits, and so do values that differ by rounding alone.
+    """
+    below = np.searchsorted(np.sort(values), values - 1e-10 * np.abs(values).max())
+    return np.asarray((len(values) - below) / len(values))
+
+
+def plot_draws(observed: float, draws: Floats, label: str, ax: "Axes | None") -> "Axes":
+    ax = plots.axes(ax)
+    ax.hist(draws, bins=30, color="0.7", label="redrawn")
+    ax.axvline(observed, color=plots.color("observed"), linewidth=2, label="observed")
+    ax.set(xlabel=label, ylabel="draws")
+    ax.legend(frameon=False)
+    return ax

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from gatekit.common.arrays import Seed
 from gatekit.common.errors import counted
-from gatekit.common.readable import Readable
-from gatekit.common.types import Seed
+from gatekit.common.notes import Readable
 from gatekit.experiment import Experiment, check_experiment
 from gatekit.simulate import FixedBaseline, runs, summarize
 from gatekit.simulate.studies import Estimator

@@ -10,19 +10,17 @@ import numpy as np
 import pandas as pd
 
 from gatekit import plots, simulate, tables
-from gatekit.common.errors import WARNING, InputError, check_count, check_share, generator
-from gatekit.common.readable import Readable
-from gatekit.common.types import Bools, Floats, Seed
+from gatekit.common.arrays import Bools, Floats, Seed
+from gatekit.common.errors import InputError, check_count, check_share, generator
+from gatekit.common.notes import Readable, warning
 from gatekit.designs import Design
-from gatekit.estimators.categories import as_analysed
-from gatekit.estimators.regression import Regression
-from gatekit.estimators.splitting import concentration
+from gatekit.estimators.regression import Regression, as_analysed
+from gatekit.estimators.splitting import concentration, split_weights
 from gatekit.estimators.standard_errors import neighbours
 from gatekit.experiment import Experiment, rerun
 from gatekit.features.base import Feature
 from gatekit.features.names import FeatureSets, parse_sets
-from gatekit.features.regressors import regressors
-from gatekit.features.terms import bind
+from gatekit.features.regressors import bind, regressors
 from gatekit.inference.intervals import critical_value
 
 if TYPE_CHECKING:
@@ -30,11 +28,12 @@ if TYPE_CHECKING:
 
 # The degrees of freedom cost more than the weights, and are found for this many assignments.
 _DF_DRAWS = 200
-_INDEPENDENT_NOISE = (
-    f"{WARNING}With sigma alone, the plan takes the outcomes to be independent. Where neighbours "
+_INDEPENDENT_NOISE = warning(
+    "independent noise",
+    "With sigma alone, the plan takes the outcomes to be independent. Where neighbours "
     "resemble each other, as in classrooms, the true standard error can be several times as "
     "large. Give a baseline: a column of earlier outcomes, or of simulated outcomes in which "
-    "neighbours are as similar as you expect."
+    "neighbours are as similar as you expect.",
 )
 
 
@@ -150,7 +149,8 @@ def _simulate(
         a, df = regression.effect.weights, math.nan
         if len(rows) < _DF_DRAWS:
             near = neighbours(exp, regression.regressors.terms)
-            df = concentration(regression, regression.effect, near).df
+            weights = split_weights(regression, regression.effect, True)
+            df = concentration(regression, weights, near).df
         rows.append((a @ a, a @ y, a @ (exp.network.ties.average @ regression.w), df))
     return np.array(rows).reshape(-1, 4)
 
@@ -308,7 +308,7 @@ def plan(
 
     rng, rows = generator(rng), []
     who: dict[str, Any] = {"eligible": eligible, "population": population}
-    notes = [] if baseline is not None else [_INDEPENDENT_NOISE]
+    notes: list[str] = [] if baseline is not None else [_INDEPENDENT_NOISE]
     for design_name, design in designs.items():
         exp = simulate.experiment(network, units=units, id=id, design=design, rng=rng, **who)
         y = exp.outcome
@@ -320,9 +320,12 @@ def plan(
             found = _simulate(exp, parsed, y, n_draws, rng)
             if len(found) < n_draws:
                 notes.append(
-                    f"{WARNING}Under {design_name}, {name} identified no effect in "
-                    f"{n_draws - len(found):,} of {n_draws:,} assignments. Use fewer features, or "
-                    "a design that varies them more."
+                    warning(
+                        "not identified",
+                        f"Under {design_name}, {name} identified no effect in "
+                        f"{n_draws - len(found):,} of {n_draws:,} assignments. Use fewer "
+                        "features, or a design that varies them more.",
+                    )
                 )
             row: dict[str, Any] = {"design": design_name, "features": name}
             if len(found) > 1:

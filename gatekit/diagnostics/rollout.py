@@ -7,20 +7,17 @@ import numpy as np
 import pandas as pd
 
 from gatekit import plots
+from gatekit.common.arrays import Floats, Seed
 from gatekit.common.errors import check_choice, check_count, check_share, generator
-from gatekit.common.notes import warning
-from gatekit.common.readable import Readable
-from gatekit.common.types import Floats, Seed
-from gatekit.estimators.categories import as_analysed
+from gatekit.common.notes import Readable, warning
 from gatekit.estimators.cautions import about_data, skewed
-from gatekit.estimators.least_squares import least_squares
-from gatekit.estimators.richer import degree_warning
+from gatekit.estimators.least_squares import degree_warning, least_squares
+from gatekit.estimators.regression import as_analysed
 from gatekit.estimators.standard_errors import standard_error
 from gatekit.experiment import Experiment
 from gatekit.features.base import Linear
 from gatekit.features.names import Features, parse
-from gatekit.features.regressors import expectations
-from gatekit.features.terms import Terms, bind
+from gatekit.features.regressors import Terms, bind, expectations
 from gatekit.inference.intervals import critical_value
 from gatekit.population import Part, Population
 from gatekit.results import NUMBERS
@@ -44,13 +41,13 @@ class _Reader:
         exp = as_analysed(exp, parsed)
         self.exp, self.level = exp, level
         self.fit = least_squares(exp, parsed, rng=self.seed)
-        doubts = degree_warning(exp, self.fit, parsed, _DRAWS, self.seed)
-        doubts += [
+        warnings = degree_warning(exp, self.fit, parsed, _DRAWS, self.seed)
+        warnings += [
             *about_data(exp, self.fit),
             *skewed(self.fit, self.fit.regression.effect.weights),
         ]
         self.columns = self.fit.regression.regressors
-        self.notes = dict.fromkeys([*exp.notes, *self.fit.notes, *doubts])
+        self.notes = dict.fromkeys([*exp.notes, *self.fit.notes, *warnings])
         self.unidentified = False
 
     def values(self, share: float) -> list[Floats]:
@@ -84,7 +81,7 @@ class _Reader:
         return self.columns.targets(values, share, self.fit.regression.population)
 
     def row(self, targets: Floats, what: str, *, noted: bool = False) -> tuple[float, ...]:
-        """A contrast with its interval, or NaN. If `noted`, doubts about the interval are kept."""
+        """A contrast with its interval, or NaN. If `noted`, its warnings are kept."""
         if reason := self.fit.regression.unidentified(targets):
             text = (
                 f"This design cannot identify {what} with {reason}. That happens when units "
@@ -95,11 +92,11 @@ class _Reader:
             self.unidentified = True
             return (np.nan,) * len(NUMBERS)
         contrast, estimate = self.fit.regression.contrast(targets), self.fit.at(targets)
-        spread = standard_error(self.exp, self.fit, contrast, rng=self.seed)
+        uncertainty = standard_error(self.exp, self.fit, contrast, rng=self.seed)
         if noted:
-            self.notes |= dict.fromkeys(spread.notes)
-        reach = critical_value(self.level, spread.df) * spread.std_error
-        return estimate, spread.std_error, estimate - reach, estimate + reach
+            self.notes |= dict.fromkeys(uncertainty.notes)
+        half_width = critical_value(self.level, uncertainty.df) * uncertainty.std_error
+        return estimate, uncertainty.std_error, estimate - half_width, estimate + half_width
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -398,7 +395,7 @@ def rollout(
     """
     check_count("n_points", n_points, 2)
     reader = _Reader(exp, features, level, rng)
-    # The ends make up the global effect, so doubts about its interval apply to them.
+    # The ends make up the global effect, so warnings about its interval apply to them.
     what, shares = "the mean outcome between the two ends", np.linspace(0, 1, n_points)
     reader.row(reader.fit.regression.effect.targets, what, noted=True)
     rows = [(s, *reader.row(reader.targets(reader.values(s), s), what)) for s in shares.tolist()]

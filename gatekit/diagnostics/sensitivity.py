@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 
 from gatekit import plots
+from gatekit.common.arrays import Seed
 from gatekit.common.errors import InputError, check_count, check_share, counted
-from gatekit.common.readable import Readable
-from gatekit.common.types import Seed
+from gatekit.common.notes import Readable
 from gatekit.estimators.least_squares import ols
 from gatekit.experiment import Experiment, check_edges_at_hand
 from gatekit.features.base import Feature, OnNetwork
 from gatekit.features.names import Features, names_of, parse
-from gatekit.features.terms import bind
-from gatekit.features.walks import Continued
+from gatekit.features.neighbours import Continued
+from gatekit.features.regressors import bind
 from gatekit.results import NUMBERS, Estimate
 from gatekit.reuse import seeded
 

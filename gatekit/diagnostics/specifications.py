@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from gatekit import plots
-from gatekit.common.errors import WARNING, UndefinedError, check_share
-from gatekit.common.readable import Readable
-from gatekit.common.types import Seed
+from gatekit.common.arrays import Seed
+from gatekit.common.errors import UndefinedError, check_share
+from gatekit.common.notes import Readable, as_note, reworded, warnings_in
 from gatekit.estimators.least_squares import ols
 from gatekit.experiment import Experiment
 from gatekit.features.names import FeatureSets, parse_sets
@@ -147,9 +147,9 @@ def specifications(
             else:
                 numbers = fit.estimate, fit.std_error, *fit.confint(level)
                 row |= dict(zip(NUMBERS, numbers, strict=True))
-                said = [note for note in fit.notes if note not in exp.notes]
-                notes += [f"{note} {where}" for note in said if note.startswith(WARNING)]
-                notes += [note for note in said if not note.startswith((WARNING, "Recentred"))]
+                said = [as_note(note) for note in fit.notes if note not in exp.notes]
+                notes += [reworded(note, f"{note.text} {where}") for note in warnings_in(said)]
+                notes += [note for note in said if not note.is_warning and note.kind != "recentred"]
             rows.append(row)
     table = pd.DataFrame(rows, columns=["layer", "features", *NUMBERS])
     return Specifications(level=level, notes=tuple(dict.fromkeys(notes)), _table=table)

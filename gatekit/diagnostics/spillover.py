@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from gatekit.common.arrays import row_normalised
-from gatekit.common.errors import WARNING, check_count, counted, generator
-from gatekit.common.readable import Readable
-from gatekit.common.types import Array, Bools, Floats, Seed, Sparse
-from gatekit.diagnostics.focal_units import focal_units
-from gatekit.diagnostics.monte_carlo import plot_draws, upper_tails
+from gatekit.common.arrays import Array, Bools, Floats, Seed, Sparse, row_normalised, with_data
+from gatekit.common.errors import check_count, counted, generator
+from gatekit.common.notes import Readable, warning
+from gatekit.diagnostics.design_check import plot_draws, upper_tails
 from gatekit.experiment import Experiment, check_edges_at_hand
+from gatekit.population import Population
 from gatekit.reuse import once_a_study, seeded
 
 if TYPE_CHECKING:
@@ -191,18 +190,24 @@ def spillover_test(
     n_coins, notes = len(np.unique(coins[(given.p > 0) & (given.p < 1)])), []
     if not n_coins:
         notes.append(
-            f"{WARNING}Nothing is left to redraw, so there is no test: the network is too dense, "
-            f"or has too few ties between separately assigned units, to look beyond "
-            f"{counted(beyond, 'step')}. Do not rule such spillover out: allow for it with the "
-            "sensitivity curve."
+            warning(
+                "low power",
+                f"Nothing is left to redraw, so there is no test: the network is too dense, "
+                f"or has too few ties between separately assigned units, to look beyond "
+                f"{counted(beyond, 'step')}. Do not rule such spillover out: allow for it with the "
+                "sensitivity curve.",
+            )
         )
     elif min(n_coins, focal.sum()) < _FEW:
         what = "treatment" if design.clusters is None else "cluster"
         notes.append(
-            f"{WARNING}The network is too dense or too small to leave more than "
-            f"{counted(focal.sum(), 'focal unit')} and {counted(n_coins, what)} to redraw. The "
-            "test is valid, but has little or no power. Do not take a large p-value to rule "
-            "spillover out."
+            warning(
+                "low power",
+                f"The network is too dense or too small to leave more than "
+                f"{counted(focal.sum(), 'focal unit')} and {counted(n_coins, what)} to redraw. The "
+                "test is valid, but has little or no power. Do not take a large p-value to rule "
+                "spillover out.",
+            )
         )
     return SpilloverTest(
         p_value=float(upper_tails(np.abs(values))[0]),
@@ -213,3 +218,61 @@ def spillover_test(
         redrawn=redrawn,
         notes=tuple(notes),
     )
+
+
+# Choose whose treatments a spillover test redraws, and whose outcomes it reads.
+#
+# The rule looks at the network, the ids, the design and the population, so the test stays exact.
+# It uses no seed, and the order of the rows does not matter.
+
+
+_ROUNDS = 48
+# If all units changed between focal and redrawn at once, neighbours would swap for ever.
+_TURNS = 4
+
+
+def focal_units(
+    step: Sparse, ids: pd.Index, coins: Array, population: Population, beyond: int
+) -> tuple[Bools, Bools]:
+    """The focal and the redrawn units. `step` averages over each unit's neighbours."""
+    place, eligible, counts = _scrambled(ids, coins), population.eligible, population.weights > 0
+    # Each redrawn coin disqualifies every unit within `beyond` steps of it. So halve their
+    # number until the units that remain have the most exposure to them.
+    best, redrawn = 0.0, np.zeros(len(coins), bool)
+    count = len(place) // 2
+    while count:
+        candidate = (place < count)[coins] & eligible
+        if (total := _exposure(step, candidate, beyond)[counts].sum()) > best:
+            best, redrawn = total, candidate
+        elif total < best / 2:
+            break
+        count //= 2
+    if not beyond and len(place) == len(coins) and best:
+        redrawn = _improved(step, redrawn, eligible, counts, place[coins])
+    return counts & (_exposure(step, redrawn, beyond) > 0), redrawn
+
+
+def _scrambled(ids: pd.Index, coins: Array) -> Array:
+    """Each coin's place in an order that its units' ids fix, and that has no pattern."""
+    hashes = pd.util.hash_array(ids.astype(str).to_numpy(dtype=object))
+    lowest = pd.Series(hashes).groupby(coins).min().to_numpy()
+    return np.argsort(np.argsort(lowest, kind="stable"))
+
+
+def _exposure(step: Sparse, redrawn: Bools, beyond: int) -> Array:
+    """Each unit's exposure to the redrawn ones, if they are all over `beyond` steps away."""
+    near, exposure = redrawn, step @ redrawn
+    for _ in range(beyond):
+        near, exposure = near | (exposure > 0), step @ exposure
+    return np.where(near, 0.0, exposure)
+
+
+def _improved(step: Sparse, redrawn: Bools, eligible: Bools, counts: Bools, place: Array) -> Bools:
+    """Move units across while that raises the variance of the focal units' exposure."""
+    squared = with_data(step, step.data**2)
+    for turn in range(_ROUNDS):
+        gives, feels = eligible * (squared.T @ (counts & ~redrawn)), counts * (squared @ redrawn)
+        # A tie, up to rounding, moves nobody.
+        decided = np.abs(gives - feels) > 1e-9 * (gives + feels)
+        redrawn = np.where(decided & (place % _TURNS == turn % _TURNS), gives > feels, redrawn)
+    return redrawn

@@ -1,5 +1,5 @@
 """The estimators. Each finds unit weights or fitted surfaces, and hands them to `inference`.
 
-To follow least squares, read least_squares, regression, standard_errors and splitting, in
-that order.
+Read `gatekit/method.py` first. To follow the full least squares, read least_squares, regression,
+cell, standard_errors and splitting, in that order.
 """

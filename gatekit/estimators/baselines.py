@@ -1,35 +1,32 @@
-"""The estimators that adjustment is compared with."""
+"""The estimators that adjustment is compared with: the difference in means, and exposure."""
 
 import copy
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from gatekit.common.arrays import TIE, reciprocal
+from gatekit.common.arrays import TIE, Array, Bools, Floats, Seed, reciprocal
 from gatekit.common.errors import (
-    WARNING,
+    InputError,
     UndefinedError,
     check_choice,
     check_count,
     counted,
     generator,
 )
-from gatekit.common.notes import note
-from gatekit.common.types import Bools, Floats, Seed
+from gatekit.common.notes import remark, warning
 from gatekit.estimators.cautions import about_data, few_terms, skewed
-from gatekit.estimators.exposure import PROPENSITY_DRAWS, Exposure, exposure, exposure_weights
-from gatekit.estimators.least_squares import counterfactual_means, least_squares
-from gatekit.estimators.richer import ALARM
+from gatekit.estimators.least_squares import ALARM, counterfactual_means, least_squares
 from gatekit.estimators.standard_errors import standard_error
-from gatekit.experiment import Experiment, check_experiment
+from gatekit.experiment import Experiment, check_edges_at_hand, check_experiment
 from gatekit.features.neighbours import fraction
 from gatekit.inference.bootstrap import Residuals
-from gatekit.inference.design_variance import SplitWeights
-from gatekit.inference.intervals import critical_value
-from gatekit.inference.redraws import variance_by_redraws
-from gatekit.inference.spread import Spread, by_weights, usable_draws
+from gatekit.inference.design_variance import SplitWeights, variance_by_redraws
+from gatekit.inference.intervals import StandardError, by_weights, critical_value, usable_draws
+from gatekit.network.operators import Pairs
 from gatekit.results import Estimate, Origin, describe
-from gatekit.reuse import once_a_run, seeded
+from gatekit.reuse import once_a_run, once_a_study, seeded
 
 
 def difference_in_means(exp: Experiment) -> Estimate:
@@ -71,6 +68,120 @@ def difference_in_means(exp: Experiment) -> Estimate:
         Origin("difference_in_means"),
         weights=effect.weights,
     )
+
+
+# Fractional exposure: which units count as exposed to global treatment or global control.
+
+
+#: The draws behind propensities on a weighted network, which have no exact formula.
+PROPENSITY_DRAWS = 10_000
+
+
+def exposed(neighbours: Pairs, needed: Floats, w: Bools, arm: Bools | None = None) -> Bools:
+    """Whether at least `needed` neighbours are in each unit's arm, by default that under `w`.
+
+    `w` may have columns.
+    """
+    treated = neighbours.apply(w).T
+    alike = np.where(w.T if arm is None else arm, treated, neighbours.row_sums - treated)
+    return np.asarray(alike >= needed - TIE * neighbours.row_sums).T
+
+
+def exposure_weights(
+    w: Bools,
+    is_exposed: Bools,
+    propensity: Floats,
+    n: int | None,
+) -> Floats:
+    """Horvitz-Thompson weights for a population of `n`, or Hájek's if `n` is None.
+
+    `propensity` has a row for control and a row for treatment.
+    """
+    inverse = is_exposed * reciprocal(np.where(w, propensity[1], propensity[0]))
+    treated, control = inverse * w, inverse * ~w
+    if n is None:
+        return np.asarray(treated / treated.sum() - control / control.sum())
+    return np.asarray((treated - control) / n)
+
+
+@dataclass(frozen=True, eq=False)
+class Exposure:
+    """The exposure rule on one network, and each unit's chance of meeting it."""
+
+    neighbours: Pairs
+    needed: Floats
+    propensity: Floats
+
+    def under(self, w: Array, arm: Bools | None = None) -> Bools:
+        return exposed(self.neighbours, self.needed, w, arm)
+
+
+def exposure(exp: Experiment, q: float, steps: int, rng: Seed) -> Exposure:
+    """The rule for a share `q` of the units within `steps`, with its propensities."""
+    check_edges_at_hand(exp, "The Hájek or Horvitz-Thompson estimator")
+    check_count("steps", steps)
+    check_choice("steps", steps, (1, 2))
+    if not isinstance(q, int | float | np.floating) or not 0 <= q <= 1:
+        raise InputError(f"q must be a share between 0 and 1; got {q!r}.")
+    if not exp.population.is_everyone:
+        raise InputError(
+            "The exposure estimators compare units whose neighbours are nearly all in their own "
+            "arm, over all units alike. They take no eligibility or population. Use least squares."
+        )
+    is_exact = exp.network.ties.neighbourhood(steps).binary
+    return _exposure(exp, q, steps, None if is_exact else seeded(rng))
+
+
+@once_a_study
+def _exposure(exp: Experiment, q: float, steps: int, rng: Seed) -> Exposure:
+    neighbours, design = exp.network.ties.neighbourhood(steps), exp.randomization
+    needed = neighbours.needed(q * neighbours.row_sums)
+    if neighbours.binary:
+        own = [1 - design.p, design.p]
+        chances = [
+            own[arm] * design.at_least(neighbours.matrix, needed, arm, arm) for arm in (0, 1)
+        ]
+        return Exposure(neighbours, needed, np.array(chances))
+    hits = np.zeros((2, len(needed)))
+    for w in design.batches(PROPENSITY_DRAWS, generator(rng)):
+        met = exposed(neighbours, needed, w)
+        hits += (met & ~w).sum(axis=1), (met & w).sum(axis=1)
+    # The observed assignment is one more draw, so an exposed unit's chance is never 0.
+    return Exposure(neighbours, needed, (hits + 1) / (PROPENSITY_DRAWS + 1))
+
+
+def propensities(exp: Experiment, *, q: float = 0.75, steps: int = 1, rng: Seed = None) -> Floats:
+    r"""Each unit's probability of being exposed to control and to treatment.
+
+    Under Bernoulli(:math:`p`) the probability of exposure to treatment is
+    :math:`p \Pr\{\mathrm{Bin}(d_i, p) \ge q d_i\}`. The probabilities are exact under
+    every design, except on a weighted network, where they are simulated with `rng`.
+    See :doc:`/book/notebooks/03-exposure`.
+
+    Parameters
+    ----------
+    exp : Experiment
+        The experiment.
+    q : float
+        A unit is exposed to an arm when it and at least this share of its neighbours are in it.
+    steps : int
+        1 for neighbours, or 2 for the units that a walk of two steps reaches.
+    rng : int or numpy.random.Generator, optional
+        The seed.
+
+    Returns
+    -------
+    numpy.ndarray
+        Row 0 for control and row 1 for treatment, with one column per unit.
+
+    Examples
+    --------
+    >>> exp = gk.datasets.make_villages(rng=0).experiment()
+    >>> gk.propensities(exp, q=0.75)[:, :4].round(3)
+    array([[0.055, 0.031, 0.072, 0.031],
+           [0.055, 0.031, 0.072, 0.031]])
+    """
+    return exposure(exp, q, steps, rng).propensity.copy()
 
 
 def horvitz_thompson(
@@ -183,12 +294,12 @@ def _inverse_propensity(
     notes = _propensity_notes(exp, rule)
     if not normalise and not exp.observed.all():
         notes.append("The totals are divided by the number of units that have an outcome.")
-    spread = Spread()
+    uncertainty = StandardError()
     if se is not None:
-        spread = _redrawn_spread(exp, rule, a, n, n_draws, generator(seeded(rng)))
+        uncertainty = _redrawn_error(exp, rule, a, n, n_draws, generator(seeded(rng)))
         plain = least_squares(exp, (), recenter=False)
         notes += [*about_data(exp, plain), *skewed(plain, a)]
-    notes += _partial_exposure(exp, rule, steps, a, arms, spread.std_error)
+    notes += _partial_exposure(exp, rule, steps, a, arms, uncertainty.std_error)
     # Hájek's weights sum to 1 only up to rounding, which would give a constant outcome an effect.
     centre = y[arms[0]][0] if normalise else 0.0
     means = [centre + np.abs(a[arm]) @ (y[arm] - centre) for arm in arms]
@@ -199,7 +310,7 @@ def _inverse_propensity(
         f"{label} (q={q:g}, {counted(steps, 'step')})",
         means,
         se,
-        spread,
+        uncertainty,
         notes,
         Origin("hajek" if normalise else "horvitz_thompson", (), options),
         weights=a,
@@ -230,15 +341,18 @@ def _propensity_notes(exp: Experiment, rule: Exposure) -> list[str]:
     notes = []
     if len(exp.layers) > 1:
         notes.append(f"Exposure is on the first layer, {next(iter(exp.layers))!r}.")
-    if not rule.reach.binary:
+    if not rule.neighbours.binary:
         notes.append(
             f"The network is weighted, so {PROPENSITY_DRAWS:,} draws gave the propensities."
         )
     if never := np.count_nonzero(rule.propensity.min(axis=0) == 0):
         notes.append(
-            f"{WARNING}Under this design {counted(never, 'unit')} can never be exposed to one of "
-            "the arms, and that arm's mean leaves them out. Compare it with least squares, which "
-            "uses every unit."
+            warning(
+                "never exposed",
+                f"Under this design {counted(never, 'unit')} can never be exposed to one of "
+                "the arms, and that arm's mean leaves them out. Compare it with least squares, "
+                "which uses every unit.",
+            )
         )
     return notes
 
@@ -247,11 +361,13 @@ def _partial_exposure(
     exp: Experiment, rule: Exposure, steps: int, a: Floats, arms: list[Bools], std_error: float
 ) -> list[str]:
     """A note that exposed units have neighbours in the other arm: a warning if that matters."""
-    totals = rule.reach.row_sums
+    totals = rule.neighbours.row_sums
     if (rule.needed >= totals * (1 - TIE)).all():
         return []
     # A unit with no neighbours is fully exposed to its own arm.
-    share = np.where(totals > 0, rule.reach.apply(exp.treated) * reciprocal(totals), exp.treated)
+    share = np.where(
+        totals > 0, rule.neighbours.apply(exp.treated) * reciprocal(totals), exp.treated
+    )
     control, treated = (np.average(share[arm], weights=np.abs(a[arm])) for arm in arms)
     text = (
         "With q below 1 this does not aim at the global effect. The exposed units have "
@@ -259,7 +375,7 @@ def _partial_exposure(
         "spillover beyond those shares is missed, whichever its sign. Use least squares, or q=1."
     )
     matters = std_error >= 0 and _misses_spillover(exp, steps, (control, 1 - treated), std_error)
-    return [note("partial exposure", text, is_warning=matters)]
+    return [remark("partial exposure", text, is_warning=matters)]
 
 
 def _misses_spillover(
@@ -270,23 +386,24 @@ def _misses_spillover(
         fit = least_squares(exp, (fraction(steps=steps),))
         targets = np.zeros(fit.coefficients.shape)
         targets[:, 1] = gaps
-        spread = standard_error(exp, fit, fit.regression.contrast(targets))
+        uncertainty = standard_error(exp, fit, fit.regression.contrast(targets))
     except UndefinedError:
         return True
     missed = abs(fit.at(targets))
     return (
-        missed > std_error / 2 and missed > critical_value(1 - ALARM, spread.df) * spread.std_error
+        missed > std_error / 2
+        and missed > critical_value(1 - ALARM, uncertainty.df) * uncertainty.std_error
     )
 
 
-def _redrawn_spread(
+def _redrawn_error(
     exp: Experiment,
     rule: Exposure,
     a: Floats,
     n: int | None,
     n_draws: int,
     rng: np.random.Generator,
-) -> Spread:
+) -> StandardError:
     """The estimator's spread over redraws, each unit keeping its distance from its arm's mean.
 
     The usual variance estimator divides by joint propensities, which are so small on a
@@ -321,6 +438,6 @@ def _redrawn_spread(
             if (b := weights(w, met)) is not None
         )
         split = SplitWeights(a, a, {}, w, design, True)
-        variance = max(variance, variance_by_redraws(split, e, in_own_arms, rule.reach)[0])
-    doubts = few_terms(exp, by_weights(a, design.clusters))
-    return Spread(math.sqrt(variance), notes=(*notes, *doubts))
+        variance = max(variance, variance_by_redraws(split, e, in_own_arms, rule.neighbours)[0])
+    warnings = few_terms(exp, by_weights(a, design.clusters))
+    return StandardError(math.sqrt(variance), notes=(*notes, *warnings))

@@ -9,15 +9,13 @@ from collections.abc import Hashable, Iterable
 import numpy as np
 
 from gatekit import tables
-from gatekit.common.arrays import is_constant, reciprocal
+from gatekit.common.arrays import Bools, Floats, is_constant, reciprocal
 from gatekit.common.errors import counted, some
 from gatekit.common.notes import Note, warning
-from gatekit.common.types import Bools, Floats
 from gatekit.estimators.regression import Fit
 from gatekit.experiment import Experiment
 from gatekit.features.base import Static
-from gatekit.inference.intervals import two_sided_p
-from gatekit.inference.spread import Concentration
+from gatekit.inference.intervals import Concentration, two_sided_p
 
 # Below this, a 95% interval is over three times as wide as a normal one.
 _FEWEST_DF = 1.5

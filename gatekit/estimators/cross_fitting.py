@@ -1,46 +1,41 @@
 """The cross-fitted estimator of Chin (2019), Section 4, and its bootstrap."""
 
-from collections.abc import Hashable
-from dataclasses import replace
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gatekit import tables
+from gatekit.common.arrays import Array, Bools, Floats, Seed, is_constant
 from gatekit.common.errors import (
-    WARNING,
     InputError,
     UndefinedError,
+    caught,
     check_choice,
     check_count,
+    counted,
     generator,
     some,
 )
-from gatekit.common.quiet import caught
-from gatekit.common.types import Bools, Floats, Seed
-from gatekit.estimators.categories import as_analysed
+from gatekit.common.notes import as_note, warning, warnings_in
+from gatekit.common.parallel import replicate
 from gatekit.estimators.cautions import about_data, few_terms, skewed
-from gatekit.estimators.learners import Learner
+from gatekit.estimators.learners import Learner, Predictor
 from gatekit.estimators.least_squares import least_squares
-from gatekit.estimators.regression import Fit, Regression
+from gatekit.estimators.regression import Fit, Regression, as_analysed
 from gatekit.estimators.splitting import split_weights
 from gatekit.estimators.standard_errors import standard_error
-from gatekit.estimators.surfaces import (
-    CrossFit,
-    Surfaces,
-    cross_fitted_means,
-    levels_off,
-    mean_residuals,
-)
 from gatekit.experiment import Experiment
-from gatekit.features.covariates import Covariate
+from gatekit.features.base import Static
+from gatekit.features.custom import Covariate
 from gatekit.features.names import Features, names_of, parse
 from gatekit.features.regressors import Regressors
 from gatekit.inference.bootstrap import SCHEMES, Noise, calibrated
 from gatekit.inference.design_variance import influence
-from gatekit.inference.parallel import replicate
-from gatekit.inference.spread import Spread, by_weights, usable_draws
+from gatekit.inference.intervals import StandardError, by_weights, usable_draws
+from gatekit.population import Part, Population
 from gatekit.results import Estimate, Origin, describe
 from gatekit.reuse import seeded
 
@@ -142,7 +137,7 @@ def crossfit(
         ignored = [] if isinstance(learner, str) else surfaces.ignored(values, w)
         flat = [] if isinstance(learner, str) else levels_off(surfaces, values, w)
 
-    spread = Spread()
+    uncertainty = StandardError()
     if se is not None:
         noise = Noise(y, fitted, w, binary, se, blocks)
         task = partial(_bootstrap_replicate, estimator, surfaces, noise)
@@ -151,15 +146,15 @@ def crossfit(
         estimates, benchmarks = np.transpose(results)
         # The replicates' own truth lacks the mean residuals, so add them to centre the draws.
         control, treated = mean_residuals(surfaces, w, y - fitted)
-        spread = _bootstrap_spread(estimates + treated - control, linear)
+        uncertainty = _bootstrap_error(estimates + treated - control, linear)
         regression = linear.regression
         a = regression.effect.weights
-        doubts: list[str] = [*few_terms(exp, by_weights(a, regression.design.clusters))]
+        warnings: list[str] = [*few_terms(exp, by_weights(a, regression.design.clusters))]
         if se == "design":
             known = standard_error(exp, regression.fit(y - fitted), regression.effect, rng=stream)
-            spread, doubts = calibrated(spread, known, benchmarks), list(known.notes)
-        doubts += [*about_data(exp, linear), *skewed(linear, a)]
-        spread = spread._replace(notes=(*spread.notes, *doubts))
+            uncertainty, warnings = calibrated(uncertainty, known, benchmarks), list(known.notes)
+        warnings += [*about_data(exp, linear), *skewed(linear, a)]
+        uncertainty = uncertainty._replace(notes=(*uncertainty.notes, *warnings))
 
     if all(linear.exact) and not linear.at(linear.regression.effect.targets):
         # The outcome has neither noise nor an effect, so any difference is the learner's rounding.
@@ -174,11 +169,141 @@ def crossfit(
         f"cross-fitted {model.name} ({names_of(parsed)})",
         means,
         se,
-        spread,
+        uncertainty,
         [*_column_notes(linear, ignored, flat, model.name), *dict.fromkeys(_complaints(messages))],
         Origin("crossfit", parsed, options),
         population=population,
     )
+
+
+# The cross-fitted estimator on arrays: response surfaces that predict out of fold.
+
+
+_PROBED_UNITS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Surfaces:
+    """Fitted response surfaces. Each unit is predicted by models that never saw it."""
+
+    regressors: Regressors
+    population: Population
+    folds: Array
+    models: dict[Part, list[Predictor]]  #: one for each fold
+
+    def under(self, w: Bools, features: Sequence[Floats]) -> Floats:
+        """Each unit's mean outcome under an assignment with these features, or 0 with no model."""
+        mean = np.zeros(len(w))
+        for part, models in self.models.items():
+            columns = self.regressors.columns(features, part.arm)
+            members = self.population.members(part, w)
+            for fold, model in enumerate(models):
+                rows = np.flatnonzero(members & (self.folds == fold))
+                if len(rows):
+                    mean[rows] = model(_matrix(columns, rows))
+        if not np.isfinite(mean).all():
+            raise InputError("The learner predicted missing or infinite values.")
+        return mean
+
+    def ignored(self, features: Sequence[Floats], w: Bools) -> list[str]:
+        """The features and controls that vary, and yet move no prediction."""
+        varied, used = set(), set()
+        for part, models in self.models.items():
+            rows = np.flatnonzero(self.population.members(part, w))
+            X = _matrix(self.regressors.columns(features, part.arm), rows)
+            for k, name in enumerate(self.regressors.names):
+                if name in used or is_constant(X[:, k]):
+                    continue
+                varied.add(name)
+                low, high = X.copy(), X.copy()
+                low[:, k], high[:, k] = X[:, k].min(), X[:, k].max()
+                for model in models:
+                    if any((model(end) != model(X)).any() for end in (low, high)):
+                        used.add(name)
+                        break
+        covariates = {t.name for t in self.regressors.terms if isinstance(t, Static)}
+        return [name for name in self.regressors.names if name in varied - used - covariates]
+
+
+def levels_off(surfaces: Surfaces, values: Sequence[Floats], w: Bools) -> list[str]:
+    """The features along which the fit varies, and yet stays flat beyond the data, as trees do."""
+    found = []
+    for k, term in enumerate(surfaces.regressors.terms):
+        # A feature with two values leaves nothing to extrapolate.
+        if isinstance(term, Static) or len(np.unique(values[k])) <= 2:
+            continue
+        for part, models in surfaces.models.items():
+            rows = np.flatnonzero(surfaces.population.members(part, w))[:_PROBED_UNITS]
+            X = _matrix(surfaces.regressors.columns(values, part.arm), rows)
+            near, far = values[k].min(), values[k].max()
+            near, far = (near, far) if part.arm else (far, near)
+            predictions = []
+            for step in (0, 1.25, 1.5):
+                X[:, k] = near + step * (far - near)
+                predictions.append(models[0](X))
+            inside, beyond, further = predictions
+            if (beyond == further).all() and (inside != beyond).any():
+                found.append(term.name)
+    return list(dict.fromkeys(found))
+
+
+def cross_fitted_means(surfaces: Surfaces, w: Bools, residuals: Floats) -> Floats:
+    """The mean outcome with no one and with everyone treated. The estimate is their difference."""
+    terms, population = surfaces.regressors.terms, surfaces.population
+    worlds = [surfaces.under(population.eligible & bool(k), terms.under_all(k)) for k in (0, 1)]
+    predicted = np.array([population.mean(outcomes) for outcomes in worlds])
+    return np.asarray(predicted + mean_residuals(surfaces, w, residuals))
+
+
+def mean_residuals(surfaces: Surfaces, w: Bools, residuals: Floats) -> Floats:
+    """For global control and treatment, the mean residual, which corrects the level."""
+    population, corrections = surfaces.population, np.zeros(2)
+    v = surfaces.regressors.terms.design.inverse_probability(w) * population.weights
+    for part in population.parts:
+        rows = population.members(part, w) & ~np.isnan(residuals)
+        mass = population.share(part)
+        worlds = part.arm if part.eligible else [0, 1]
+        corrections[worlds] += mass * np.average(residuals[rows], weights=v[rows])
+    return corrections
+
+
+@dataclass(frozen=True, eq=False)
+class CrossFit:
+    """A learner with its options fixed, ready for the real data or a replicate."""
+
+    regressors: Regressors
+    population: Population
+    learner: Learner
+    n_folds: int
+
+    def surfaces(
+        self, w: Bools, features: Sequence[Floats], y: Floats, rng: np.random.Generator
+    ) -> Surfaces:
+        population, observed = self.population, ~np.isnan(y)
+        v = self.regressors.terms.design.inverse_probability(w) * population.weights
+        # Dealing out each cell in turn gives every fold its share of them all.
+        order = np.argsort(8 * observed + 2 * population.part_of(w) + rng.random(len(w)))
+        folds = np.empty(len(w), dtype=int)
+        folds[order] = np.arange(len(w)) % self.n_folds
+        models = {}
+        for part in population.parts:
+            units = observed & population.members(part, w)
+            if units.sum() < max(self.n_folds, 4):
+                raise UndefinedError(
+                    f"{part.label.capitalize()} has {counted(units.sum(), 'outcome')}, too few to "
+                    f"cross-fit with {self.n_folds} folds."
+                )
+            columns = self.regressors.columns(features, part.arm)
+            training = [np.flatnonzero(units & (folds != fold)) for fold in range(self.n_folds)]
+            models[part] = [
+                self.learner.fit(_matrix(columns, i), y[i], v[i], rng) for i in training
+            ]
+        return Surfaces(self.regressors, population, folds, models)
+
+
+def _matrix(columns: Sequence[Floats], rows: Array) -> Floats:
+    """These rows of the columns, stored by column, which is how a fit reads them."""
+    return np.array([column[rows] for column in columns]).reshape(len(columns), len(rows)).T
 
 
 def _bootstrap_replicate(
@@ -215,41 +340,50 @@ def _benchmark(columns: Regressors, w: Bools, values: list[Floats], noise: Float
     return float(regression.effect.weights @ np.nan_to_num(noise))
 
 
-def _bootstrap_spread(estimates: Floats, linear: Fit) -> Spread:
+def _bootstrap_error(estimates: Floats, linear: Fit) -> StandardError:
     draws, regression = estimates[~np.isnan(estimates)], linear.regression
     # BCa needs influence values. Those of least squares stand in for n refits.
     psi = influence(split_weights(regression, regression.effect, False), linear.residuals)
     acceleration = float(np.sum(psi**3) / (6 * (psi @ psi) ** 1.5)) if psi.any() else 0.0
     notes = usable_draws(len(draws), len(estimates))
-    return Spread(float(np.std(draws, ddof=1)), notes=notes, draws=draws, acceleration=acceleration)
+    return StandardError(
+        float(np.std(draws, ddof=1)), notes=notes, draws=draws, acceleration=acceleration
+    )
 
 
 def _complaints(messages: list[str]) -> list[str]:
     firsts = (message.strip().partition("\n")[0] for message in messages)
     step = "(Compare the estimate with least squares.)"
-    return [f"{WARNING}The learner warned: {line} {step}" for line in firsts]
+    return [warning("learner", f"The learner warned: {line} {step}") for line in firsts]
 
 
 def _column_notes(linear: Fit, ignored: list[str], flat: list[str], learner: str) -> list[str]:
     """The regressors' notes, without a claim of recentring that the learner did not honour."""
     regressors = linear.regression.regressors
-    notes = [*regressors.notes, *(note for note in linear.notes if note.startswith(WARNING))]
+    notes = [*regressors.notes, *warnings_in(linear.notes)]
     notes = list(dict.fromkeys(notes))
     if ignored:
         lost = "so the estimate is not adjusted for that"
         if set(ignored) & set(regressors.controls):
-            notes = [note for note in notes if not note.startswith("Recentred")]
+            notes = [note for note in notes if as_note(note).kind != "recentred"]
             lost = "so the estimate is not recentred"
         places = ", ".join(f"{k} is {name}" for k, name in enumerate(regressors.names))
         notes.append(
-            f"{WARNING}The fitted {learner} makes no use of {some(ignored)}, {lost}. Give it a "
-            f"term for each column: {places}."
+            warning(
+                "learner",
+                f"The fitted {learner} makes no use of {some(ignored)}, {lost}. Give it a "
+                f"term for each column: {places}.",
+            )
         )
     if flat:
         notes.append(
-            f"{WARNING}The fitted {learner} cannot extrapolate: like a tree, it is flat in "
-            f"{some(flat)} beyond the data. It must predict there, so it is likely to "
-            "understate the spillover. Compare it with least squares, or use the learner 'gam'."
+            warning(
+                "learner",
+                f"The fitted {learner} cannot extrapolate: like a tree, it is flat in "
+                f"{some(flat)} beyond the data. It must predict there, so it is likely to "
+                "understate the spillover. Compare it with least squares, or use the "
+                "learner 'gam'.",
+            )
         )
     return notes
 

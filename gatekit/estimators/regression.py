@@ -1,22 +1,20 @@
 """One regression in each cell. Nothing here needs the outcome until last."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from gatekit.common.arrays import ROUNDING, is_constant
-from gatekit.common.errors import WARNING, UndefinedError, counted, some
-from gatekit.common.notes import warning
-from gatekit.common.types import Bools, Floats
+from gatekit.common.arrays import ROUNDING, Array, Bools, Floats, is_constant
+from gatekit.common.errors import UndefinedError, counted, some
+from gatekit.common.notes import warning, warnings_in
 from gatekit.designs import Randomization
-from gatekit.estimators.categories import has_own_intercept, without_lacking_categories
-from gatekit.estimators.cell import Cell
-from gatekit.estimators.leverage import Leverage
-from gatekit.experiment import Experiment
-from gatekit.features.base import Static
-from gatekit.features.regressors import Regressors
+from gatekit.estimators.cell import Cell, Leverage
+from gatekit.experiment import Experiment, given_counts
+from gatekit.features.base import Feature, Static
+from gatekit.features.custom import Covariate
+from gatekit.features.regressors import Regressors, Terms, bind
 from gatekit.population import INELIGIBLE, Population
 from gatekit.reuse import once_a_run
 
@@ -200,8 +198,7 @@ def regress(exp: Experiment, columns: Regressors) -> Regression:
         return Regression.of(columns, exp.observed, exp.treated, columns.terms.under(exp.treated))
     except UndefinedError as error:
         # There will be no result to carry the input's warnings, and they may name the cause.
-        warnings = [note for note in exp.notes if note.startswith(WARNING)]
-        raise UndefinedError(" ".join([str(error), *warnings])) from None
+        raise UndefinedError(" ".join([str(error), *warnings_in(exp.notes)])) from None
 
 
 def _check_identified(regression: Regression) -> None:
@@ -212,7 +209,9 @@ def _check_identified(regression: Regression) -> None:
             "reach them, so there is nothing to compare. Use least squares with a feature such as "
             "frac1, on a network that ties them to eligible units."
         )
-    for world, targets in zip(("no one", "everyone"), regression.omega, strict=True):
+    for world, targets in zip(
+        ("no one", regression.population.everyone), regression.omega, strict=True
+    ):
         if reason := regression.unidentified(targets):
             advice = "Remove a feature, or use a design that varies it."
             raise UndefinedError(
@@ -252,3 +251,70 @@ def _without_lone_flags(
         return flag and any(rows.any() and is_constant(x[rows]) for rows in arms)
 
     return [0 * x if is_lone(t, x) else x for t, x in zip(columns.terms, values, strict=True)]
+
+
+# What fixed effects do to the population, and to the design.
+#
+# A village that has no treated unit has no intercept in that arm, so it leaves the population. And
+# an intercept for each village and arm conditions on the number that the village treated.
+
+
+def without_lacking_categories(
+    terms: Terms, observed: Bools, w: Bools
+) -> tuple[Population, list[str]]:
+    """The population that can be estimated under this assignment, and warnings if it is smaller."""
+    population = terms.population
+    notes: list[str] = []
+    # Leaving out one covariate's category can empty another's.
+    for name, codes, labels in [*terms.categories] * len(terms.categories):
+        lacking = np.zeros(len(labels), dtype=bool)
+        inside = population.weights > 0
+        for part in population.parts:
+            wanted = inside & (population.eligible == part.eligible)
+            seen = inside & observed & population.members(part, w)
+            n_wanted, n_seen = (
+                np.bincount(codes[x], minlength=len(labels)) for x in (wanted, seen)
+            )
+            lacking |= (n_wanted > 0) & (n_seen == 0)
+        if not lacking.any():
+            continue
+        left_out = inside & lacking[codes]
+        if not (inside & ~left_out).any():
+            raise UndefinedError(
+                f"This design cannot identify the effect with the features {name!r}: none of its "
+                "categories has outcomes in both arms. Remove that feature."
+            )
+        kinds = counted(lacking.sum(), "category", "categories")
+        population = replace(
+            population,
+            weights=population.weights * ~left_out,
+            estimand=f"{population.estimand}, leaving out {kinds} of {name!r}",
+        )
+        left = (
+            f"Left {kinds} of {name!r} ({counted(left_out.sum(), 'unit')}) out of the "
+            f"population, for lack of outcomes in one arm: {some(labels[lacking])}. Their units "
+            "still count as neighbours. To keep them, merge categories or remove that feature."
+        )
+        notes.append(warning("categories left out", left))
+    return population, notes
+
+
+def has_own_intercept(terms: Terms, groups: Array) -> Bools:
+    """For each unit, whether fixed effects give its group an intercept in each arm."""
+    eligible, found = terms.population.eligible, np.zeros(groups.max() + 1, dtype=bool)
+    for _, codes, labels in terms.categories:
+        own, category = groups[eligible], codes[eligible]
+        example = np.zeros(len(labels), dtype=int)
+        example[category] = own
+        shared = np.bincount(category, own != example[category], len(labels)) > 0
+        found |= np.bincount(own, shared[category], len(found)) == 0
+    return np.asarray(found[groups])
+
+
+def as_analysed(exp: Experiment, features: tuple[Feature, ...]) -> Experiment:
+    """The experiment, with its groups as strata if they drew shares and have fixed effects."""
+    design = exp.randomization
+    if design.clusters is None or design.coin != "group":
+        return exp
+    covariates = bind(exp, tuple(f for f in features if isinstance(f, Covariate)))
+    return given_counts(exp) if has_own_intercept(covariates, design.clusters).all() else exp

@@ -1,15 +1,35 @@
-"""Split the weights of least squares by whose treatment causes them, for the design variance."""
+"""Split the weights of least squares by whose treatment causes them, for the design variance.
+
+For linear features that is algebra. For the others, and for the randomization test, it takes
+redrawn assignments.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from gatekit.common.arrays import reciprocal
-from gatekit.common.types import Bools, Floats
-from gatekit.estimators.categories import has_own_intercept
+from gatekit.common.arrays import Bools, Floats, reciprocal
 from gatekit.estimators.cell import Cell
-from gatekit.estimators.regression import Contrast, Regression
-from gatekit.features.base import Linear
-from gatekit.inference.design_variance import SplitWeights, share_bound, variance_shares
-from gatekit.inference.spread import NORMAL_DF, Concentration, satterthwaite, working_covariance
+from gatekit.estimators.regression import Contrast, Fit, Regression, has_own_intercept
+from gatekit.features.base import Linear, Static
+from gatekit.inference.design_variance import (
+    SplitWeights,
+    influence,
+    share_bound,
+    variance_by_cluster_redraws,
+    variance_by_redraws,
+    variance_shares,
+)
+from gatekit.inference.intervals import (
+    NORMAL_DF,
+    Concentration,
+    RandomizationTest,
+    redraw_summary,
+    satterthwaite,
+    usable_draws,
+    working_covariance,
+)
 from gatekit.network.operators import Operator, Pairs
 from gatekit.population import PARTS
 from gatekit.reuse import once_a_run
@@ -17,10 +37,10 @@ from gatekit.reuse import once_a_run
 
 @once_a_run
 def split_weights(regression: Regression, contrast: Contrast, refined: bool) -> SplitWeights:
-    """Write each weight as a = own + the sum over operators S of pull * S(w - p).
+    """Write each weight as a = own + the sum over operators S of slope * S(w - p).
 
     A unit's weight changes with its feature x at the rate lambda, and x = scale * (S w) differs
-    from its mean by scale * S(w - p). So `pull` is lambda * scale, `moved` is the sum of lambda *
+    from its mean by scale * S(w - p). So `slope` is lambda * scale, `moved` is the sum of lambda *
     (x - E[x]), and `own` is the rest, which only the unit's own treatment can change.
 
     `refined` adds the refinements in /book/reference/standard-error. One is made here, the
@@ -28,28 +48,30 @@ def split_weights(regression: Regression, contrast: Contrast, refined: bool) -> 
     """
     w, design = regression.w, regression.design
     moved = np.zeros(len(w))
-    pulls: dict[Operator, Floats] = {}
+    slopes: dict[Operator, Floats] = {}
     for k, term in enumerate(regression.regressors.terms):
         if isinstance(term, Linear):
             g = unit_gradients(regression, contrast, k)
             moved += g * (regression.values[k] - term.mean(design))
-            pull = g * term.scale
-            pulls[term.operator] = pulls[term.operator] + pull if term.operator in pulls else pull
+            slope = g * term.scale
+            slopes[term.operator] = (
+                slopes[term.operator] + slope if term.operator in slopes else slope
+            )
     own = contrast.weights - moved
 
-    if refined and pulls:
+    if refined and slopes:
         if design.clusters is not None:
             # Leave out of the common shift what a unit's own arm implies about its cluster.
             known = np.where(w, design.mates[1], design.mates[0]) - design.p
-            for operator, pull in pulls.items():
-                moved -= pull * known * operator.within(design.clusters)
+            for operator, slope in slopes.items():
+                moved -= slope * known * operator.within(design.clusters)
         static = regression.regressors.static
         for cell, target in zip(regression.cells, contrast.targets, strict=True):
             if (shift := _absorbed(cell, static, moved, contrast.weights, target[0])) is not None:
                 own[cell.rows] += shift
     strata, terms = design.strata, regression.regressors.terms
     absorbed = None if strata is None or not refined else has_own_intercept(terms, strata)
-    return SplitWeights(contrast.weights, own, pulls, w, design, refined, absorbed)
+    return SplitWeights(contrast.weights, own, slopes, w, design, refined, absorbed)
 
 
 def unit_gradients(regression: Regression, contrast: Contrast, k: int) -> Floats:
@@ -81,14 +103,15 @@ def _absorbed(cell: Cell, static: Bools, moved: Floats, a: Floats, mass: float) 
 
 
 @once_a_run
-def concentration(regression: Regression, contrast: Contrast, neighbours: Pairs) -> Concentration:
+def concentration(
+    regression: Regression, weights: SplitWeights, neighbours: Pairs
+) -> Concentration:
     """The degrees of freedom of the design variance, and the coin that carries most of it."""
-    a, design = contrast.weights, regression.design
+    a, design = weights.a, regression.design
     covariance = working_covariance(a, design.blocks)
     total = float(a @ covariance)
     # A coin's residuals also hold the others' errors, so each counts for 1 - leverage.
     u = regression.by_unit(h.stretched(covariance[h.cell.rows]) for h in regression.leverages)
-    weights = split_weights(regression, contrast, True)
     # A variance is as noisy as the fewest of the residuals that it reads, or of the coins that
     # it sums over. One heavy residual enters the influence of all its unit's neighbours.
     blocks = weights.coins if design.blocks is None else design.blocks
@@ -96,7 +119,7 @@ def concentration(regression: Regression, contrast: Contrast, neighbours: Pairs)
     by_coin = None
     if not regression.regressors.terms.linear:
         by_coin = weights.by_coin(_to_neighbours(regression, a * u, neighbours))
-    elif weights.pulls and NORMAL_DF * share_bound(weights, u) ** 2 > total**2:
+    elif weights.slopes and NORMAL_DF * share_bound(weights, u) ** 2 > total**2:
         by_coin = variance_shares(weights, u)
     if by_coin is not None:
         found = min(found, satterthwaite(total, by_coin, weights.coins))
@@ -118,3 +141,75 @@ def _to_neighbours(regression: Regression, shares: Floats, neighbours: Pairs) ->
         return shares
     each = shares * ~eligible * reciprocal(neighbours.apply(eligible))
     return np.asarray(eligible * (shares + neighbours.apply_transposed(each)))
+
+
+def redrawn_variance(
+    fit: Fit, contrast: Contrast, near: Pairs, n_draws: int, rng: np.random.Generator
+) -> tuple[float, tuple[str, ...]]:
+    """The design variance of features that are not linear in the assignment, and notes.
+
+    It is the sum of squares by unit (HC2) or by cluster (CR2), times a simulated ratio that adds
+    the covariances between them. Units are taken to move each other's weights along `near`.
+    """
+    regression, a = fit.regression, contrast.weights
+    design, batches = regression.design, regression.design.batches(n_draws, rng)
+    if design.clusters is None:
+        weights, used = (
+            replace(split_weights(regression, contrast, True), own=a, slopes={}),
+            n_draws,
+        )
+        redrawn = _weights_in_own_arms(regression, contrast, batches)
+        together, apart = variance_by_redraws(weights, fit.residuals, redrawn, near)
+    else:
+        others = Regression.each(regression.regressors, regression.observed, batches)
+        refitted = (other.contrast(contrast.targets).weights for other in others)
+        together, apart, used = variance_by_cluster_redraws(
+            fit.residuals, design.clusters, refitted
+        )
+    scores = design.by_coin(a * fit.inflated_residuals(regression.leverages))
+    variance = float(scores @ scores) * (together / apart if apart > 0 else 1.0)
+    return max(variance, 0), usable_draws(used, n_draws)
+
+
+def _weights_in_own_arms(
+    regression: Regression, contrast: Contrast, batches: Iterable[Bools]
+) -> Iterable[tuple[Bools, Floats]]:
+    """The weights if each unit kept its arm and its gradient, and had redrawn features."""
+    terms = regression.regressors.terms
+    moving = [k for k, term in enumerate(terms) if not isinstance(term, Static)]
+    gradients = {k: unit_gradients(regression, contrast, k) for k in moving}
+
+    def moved(values: Sequence[Floats]) -> Floats:
+        total = np.zeros(len(regression.w))
+        for k in moving:
+            total += gradients[k] * values[k]
+        # The intercept absorbs whatever is common to a cell.
+        for cell in regression.cells:
+            total[cell.rows] -= cell.v * (total[cell.rows].sum() / cell.v.sum())
+        return total
+
+    rest = contrast.weights - moved(regression.values)
+    return ((w, rest + moved(values)) for w, values in terms.under_each(batches))
+
+
+def randomization_test(fit: Fit, n_draws: int, rng: np.random.Generator) -> RandomizationTest:
+    """Refit the errors that each candidate effect implies, under redrawn assignments."""
+    regression, design = fit.regression, fit.regression.design
+    a = regression.effect.weights
+    # The least change to the fitted values that raises the estimate by 1.
+    direction = regression.by_unit(a[cell.rows] / cell.v for cell in regression.cells)
+    parts = np.array([fit.residuals, direction / (a @ direction)])
+    batches = design.batches(n_draws, rng)
+    redraws = [
+        redraw_summary(parts @ other.effect.weights, _plain_influence(other, parts))
+        for other in Regression.each(regression.regressors, regression.observed, batches)
+    ]
+    std_error = float(np.linalg.norm(_plain_influence(regression, parts[:1])))
+    return RandomizationTest(fit.at(regression.effect.targets), std_error, np.array(redraws))
+
+
+def _plain_influence(regression: Regression, outcomes: Floats) -> Floats:
+    """For each outcome, the influence values behind a standard error that needs no draws."""
+    weights = split_weights(regression, regression.effect, False)
+    residuals = (regression.fit(y).inflated_residuals(regression.unit_leverages) for y in outcomes)
+    return np.array([influence(weights, e) for e in residuals])

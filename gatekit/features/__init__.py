@@ -6,16 +6,12 @@ of the unit table, and the objects made here. See :doc:`/book/notebooks/04-least
 """
 
 # Each file of kinds exports its own names, so a new kind changes that file alone.
-from gatekit.features import covariates, custom, neighbours, walks
+from gatekit.features import custom, neighbours
 from gatekit.features.base import Feature
-from gatekit.features.covariates import *
 from gatekit.features.custom import *
-from gatekit.features.inspection import draws, values
+from gatekit.features.names import draws, values
 from gatekit.features.neighbours import *
-from gatekit.features.walks import *
 
 __all__ = ["Feature", "draws", "values"]
-__all__ += covariates.__all__
 __all__ += custom.__all__
 __all__ += neighbours.__all__
-__all__ += walks.__all__

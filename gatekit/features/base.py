@@ -13,14 +13,13 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from gatekit.common.arrays import TIE, less, scale_rows
+from gatekit.common.arrays import TIE, Array, Bools, Floats, less, scale_rows
 from gatekit.common.errors import InputError
-from gatekit.common.types import Array, Bools, Floats
 from gatekit.designs import Randomization
 from gatekit.experiment import Experiment
 from gatekit.network.network import find_layer
 from gatekit.network.operators import Operator
-from gatekit.network.ties import Ties, refuse_on_cluster
+from gatekit.network.ties import Ties, refuse_distributed
 
 #: A value for each unit if it is in control, and if it is treated.
 ByArm = tuple[Floats, Floats]
@@ -191,14 +190,14 @@ class OnNetwork(Feature):
         return replace(self, layer=layer) if self.layer is None else self
 
     @property
-    def works_on_cluster(self) -> bool:
+    def works_distributed(self) -> bool:
         """Whether sums over neighbours are all that it needs of the edges."""
         return False
 
     def ties(self, exp: Experiment) -> Ties:
         ties = find_layer(exp.layers, self.layer).ties
-        if ties.on_cluster and not self.works_on_cluster:
-            refuse_on_cluster(f"The feature {self.name!r}")
+        if ties.distributed and not self.works_distributed:
+            refuse_distributed(f"The feature {self.name!r}")
         return ties
 
     def notes(self, exp: Experiment) -> list[str]:

@@ -1,21 +1,133 @@
-"""The user's own features: a matrix, or any function of the assignment."""
+"""Features from the user's own data: a column of the unit table, a matrix or a function."""
 
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
-from gatekit.common.arrays import canonical
-from gatekit.common.errors import InputError
-from gatekit.common.types import Array, Floats
+from gatekit import tables
+from gatekit.common.arrays import Array, Floats, canonical
+from gatekit.common.errors import InputError, counted, some
 from gatekit.experiment import Experiment
-from gatekit.features.base import Computed, Feature, Linear, TermsAndNotes
+from gatekit.features.base import Categories, Computed, Feature, Linear, Static, Term, TermsAndNotes
 from gatekit.network.operators import Matrix
 
-__all__ = ["function", "matrix"]
+__all__ = ["covariate", "function", "matrix"]
+
+#: Each category is a dense column of the regression.
+MAX_CATEGORIES = 1000
+
+
+@dataclass(frozen=True, repr=False)
+class Covariate(Feature):
+    """A number, or a set of categories."""
+
+    column: Hashable
+    categorical: bool
+    by_size: bool = False  #: order the categories by their sizes, and not by their names
+
+    @property
+    def reach(self) -> int:
+        return 0
+
+    def terms(self, exp: Experiment) -> TermsAndNotes:
+        values = baseline_column(exp, self.column, "covariate")
+        parsed, text = tables.parse_numbers(values)
+        if values.dtype.kind in "mM":
+            raise InputError(
+                f"The covariate {self.name!r} holds dates or times. Turn it into a number."
+            )
+        if np.isnan(parsed).all() and not text.any():
+            raise InputError(f"The covariate {self.name!r} has no values.")
+        # Numbers with a few stray words are a typing slip, and not a set of categories.
+        words = text.sum() > np.isfinite(parsed).sum() and not tables.comma_advice(values[text])
+        if self.categorical or words or isinstance(values.dtype, pd.CategoricalDtype):
+            return _indicators(self.name, values, self.categorical, self.by_size)
+        return _number(self.name, values, exp.ids)
+
+
+def covariate(column: Hashable, *, categorical: bool = False) -> Feature:
+    """A column of the unit table, measured before treatment.
+
+    In a numeric column, missing values are replaced by the mean, and an indicator marks them.
+
+    Parameters
+    ----------
+    column : column name
+        The covariate. Text becomes one indicator for each category but the first.
+    categorical : bool
+        Treat every value as a category, even a number. Text such as "$25" then gives no warning.
+
+    Returns
+    -------
+    Feature
+        A feature, to put in a list of features.
+
+    Examples
+    --------
+    >>> exp = gk.datasets.make_villages(rng=0).experiment()
+    >>> gk.ols(exp, ["frac1", gk.features.covariate("age")]).coefficients.round(2)
+                 control  treated
+    (intercept)     0.32     1.08
+    frac1           0.45     0.83
+    age             0.02     0.02
+    """
+    return Covariate(str(column), column, categorical)
+
+
+def baseline_column(exp: Experiment, name: Hashable, role: str) -> "pd.Series[Any]":
+    """A column that was fixed before treatment."""
+    values = tables.column(exp.table, name, role)
+    if values.name in (exp.treatment_name, exp.outcome_name):
+        raise InputError(
+            f"The column {values.name!r} is the treatment or the outcome, so it cannot be a "
+            f"{role}, which must be fixed before treatment."
+        )
+    return values
+
+
+def _number(name: str, values: "pd.Series[Any]", ids: pd.Index) -> TermsAndNotes:
+    values, notes = tables.unlabelled(values)
+    parsed = tables.numbers(values, ids, "covariate", gaps=True)
+    gaps = np.isnan(parsed)
+    if not gaps.any():
+        return [Static(name, parsed)], notes
+    filled = Static(name, np.where(gaps, np.nanmean(parsed), parsed))
+    flag = Static(f"{name}[missing]", gaps.astype(float), optional=True)
+    note = f"Filled {counted(gaps.sum(), 'gap')} in {name!r} with its mean, and added a flag."
+    return [filled, flag], [*notes, note]
+
+
+def _indicators(
+    name: str, values: "pd.Series[Any]", declared: bool, by_size: bool
+) -> TermsAndNotes:
+    codes, labels = tables.categories(values)
+    if len(labels) > min(MAX_CATEGORIES, len(values) / 2):
+        raise InputError(
+            f"The covariate {name!r} has {len(labels):,} categories ({some(labels, 3)}), too "
+            f"many to fit: the limit is {MAX_CATEGORIES:,}, or half the number of units."
+        )
+    notes = [f"Took {name!r} as {counted(len(labels), 'category', 'categories')}."]
+    notes += tables.split_categories(values, labels)
+    if not declared:
+        notes += tables.numbers_as_categories(values, labels)
+    if (gaps := codes < 0).any():
+        codes, labels = np.where(gaps, len(labels), codes), pd.Index([*labels, "missing value"])
+        notes.append(f"Filled {counted(gaps.sum(), 'gap')} in {name!r} with a flagged category.")
+    order = np.arange(len(labels))
+    if by_size and len(labels) > 2:
+        _, first, size = np.unique(codes, return_index=True, return_counts=True)
+        order = np.lexsort([first, -size])
+    whole = Categories(name, codes, labels)
+    terms: list[Term] = [
+        Static(f"{name}[{labels[k]}]", 1.0 * (codes == k), False, whole if k == order[1] else None)
+        for k in order[1:]
+    ]
+    return terms, notes
 
 
 @dataclass(frozen=True, repr=False)

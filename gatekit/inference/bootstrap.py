@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from gatekit.common.types import Array, Bools, Floats
-from gatekit.inference.spread import Spread
+from gatekit.common.arrays import Array, Bools, Floats
+from gatekit.inference.intervals import StandardError
 
 SCHEMES = ("design", "iid", "wild", None)
 
@@ -66,7 +66,7 @@ class Noise:
         return np.where(missing, np.nan, noise + 0.5 < mean if self.binary else mean + noise)
 
 
-def calibrated(bootstrap: Spread, known: Spread, benchmarks: Floats) -> Spread:
+def calibrated(bootstrap: StandardError, known: StandardError, benchmarks: Floats) -> StandardError:
     """Rescale the replicates by the factor that makes the bootstrap right for least squares.
 
     A unit that changes arm keeps its residual. Where effects vary between groups, that

@@ -8,25 +8,25 @@ explained in /book/reference/standard-error. A "coin" is one independently assig
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from gatekit.common.arrays import membership
-from gatekit.common.types import Array, Bools, Floats
+from gatekit.common.arrays import Array, Bools, Floats, less, membership, reciprocal
 from gatekit.designs import Randomization
 from gatekit.network.operators import Operator, Pairs
 
 
 @dataclass(frozen=True, eq=False)
 class SplitWeights:
-    """Unit weights, split by cause: a = own + the sum over operators S of pull * S(w - p)."""
+    """Unit weights, split by cause: a = own + the sum over operators S of slope * S(w - p)."""
 
     a: Floats
     own: Floats
-    pulls: dict[Operator, Floats]
+    slopes: dict[Operator, Floats]
     w: Bools
     design: Randomization
     refined: bool  #: false for the plain shift-share variance
@@ -79,8 +79,8 @@ def influence(weights: SplitWeights, e: Floats) -> Floats:
 def through_others(weights: SplitWeights, e: Floats) -> Floats:
     """(W - p) xi: what each unit's treatment causes by moving the other units' weights."""
     xi = np.zeros(len(e))
-    for S, pull in weights.pulls.items():
-        xi += S.apply_transposed(pull * e)
+    for S, slope in weights.slopes.items():
+        xi += S.apply_transposed(slope * e)
     if (strata := weights.design.strata) is not None:
         xi = _centred(xi, strata, weights.summed)
     return weights.shock * xi
@@ -103,7 +103,7 @@ def reciprocal_pairs(weights: SplitWeights, e: Floats) -> float:
     other and the arms differ, in size or in effect. A lim feature beyond one step is
     left out, since its pairs are never listed.
     """
-    pulled = {S: pull * e for S, pull in weights.pulls.items() if isinstance(S, Pairs)}
+    pulled = {S: slope * e for S, slope in weights.slopes.items() if isinstance(S, Pairs)}
     clusters, z = weights.design.clusters, weights.shock
     if not pulled:
         return 0.0
@@ -122,13 +122,13 @@ def reciprocal_pairs(weights: SplitWeights, e: Floats) -> float:
 
 def share_bound(weights: SplitWeights, u: Floats) -> float:
     """A bound on the length of `variance_shares` that needs no pass over the edges."""
-    simple = all(isinstance(S, Pairs) and S.symmetric for S in weights.pulls)
+    simple = all(isinstance(S, Pairs) and S.symmetric for S in weights.slopes)
     if weights.coins is not None or not simple:
         return math.inf
     length = np.linalg.norm(weights.own * u)
-    for S, pull in weights.pulls.items():
+    for S, slope in weights.slopes.items():
         # Cauchy and Schwarz, on each unit's sum over its neighbours.
-        length += np.sqrt(S.row_sums.max() * (S.row_sums @ (pull * u) ** 2))
+        length += np.sqrt(S.row_sums.max() * (S.row_sums @ (slope * u) ** 2))
     # Centring within strata stretches a vector by at most this.
     return math.sqrt(2) * float(length)
 
@@ -136,3 +136,78 @@ def share_bound(weights: SplitWeights, u: Floats) -> float:
 def variance_shares(weights: SplitWeights, u: Floats) -> Floats:
     """Each coin's covariance with the estimate, if u is each error's covariance with it."""
     return weights.by_coin(weights.own * u + through_others(weights, u))
+
+
+# How far dependence between units inflates a variance, measured by redrawing the assignment.
+#
+# This serves weights that are not linear in the assignment. Each function gives the variance of
+# sum_i a_i e_i over what it would be if the coins' contributions were uncorrelated.
+
+
+# The slopes serve a sum over all pairs of neighbours, in which their errors average out.
+_SLOPE_DRAWS = 50
+
+
+def variance_by_redraws(
+    weights: SplitWeights, e: Floats, redrawn: Iterable[tuple[Bools, Floats]], near: Pairs
+) -> tuple[float, float]:
+    """The variance with the covariances between units, and without, when each unit has a coin.
+
+    A residual belongs to the arm in which it was seen: where effects vary, the unit would have
+    had another in the other arm. So every unit stays in its arm, and only what it sees of the
+    others is redrawn. `redrawn` gives each assignment with the weights that result, and
+    `weights` holds the observed ones. `near` sums over the neighbours who can move each other.
+    """
+    p = weights.design.p
+    errors: list[float] = []
+    total, squares, shocks, along = np.zeros((4, len(e)))
+    slopes = _Slopes(len(e))
+    for w, a in redrawn:
+        if len(errors) < _SLOPE_DRAWS:
+            slopes.add(near.apply(w).astype(float), a)
+        errors.append(float(a @ e))
+        total += a
+        squares += a**2
+        shocks += w - p
+        along += (w - p) * errors[-1]
+    n_draws = len(errors)
+    if n_draws < 2:
+        return 0.0, 0.0
+    own = total / n_draws
+    through_own = influence(replace(weights, own=own), e)
+    alone, others = through_own @ through_own, np.var(errors, ddof=1)
+    # xi_j: how much coin j moves the error through other units, by regression over the draws.
+    s = (along - shocks * np.mean(errors)) / (n_draws - 1) * reciprocal(p * (1 - p))
+    # No covariance can pass this bound, though its estimate might.
+    bound = np.sqrt(alone * others)
+    between = np.clip(through_own @ weights.by_coin(weights.shock * s), -bound, bound)
+    pairs = reciprocal_pairs(replace(weights, slopes={near: slopes.fitted()}), e)
+    spreads = (squares - n_draws * own**2) / (n_draws - 1)
+    return float(alone + others + 2 * between + max(pairs, 0)), float((own**2 + spreads) @ e**2)
+
+
+class _Slopes:
+    """Each unit's least-squares slope of its weight on its treated neighbours, over the draws."""
+
+    def __init__(self, n_units: int) -> None:
+        self.sums = np.zeros((5, n_units))
+
+    def add(self, x: Floats, a: Floats) -> None:
+        self.sums += np.array([np.ones(len(x)), x, a, x * x, x * a])
+
+    def fitted(self) -> Floats:
+        n, x, a, xx, xa = self.sums
+        return np.asarray((n * xa - x * a) * reciprocal(less(n * xx, x * x)))
+
+
+def variance_by_cluster_redraws(
+    e: Floats, clusters: Array, redrawn: Iterable[Floats]
+) -> tuple[float, float, int]:
+    """The variance with the covariances between clusters, and without, and the number of draws.
+
+    Here a unit's features depend on its own cluster's coin, so its arm cannot be held fixed.
+    `redrawn` gives the weights of each refit, and each residual stays at its own unit.
+    """
+    sums = np.array([np.bincount(clusters, a * e) for a in redrawn], ndmin=2)
+    n_draws = len(sums) if sums.size else 0
+    return float(np.sum(sums.sum(axis=1) ** 2)), float(np.sum(sums**2)), n_draws

@@ -8,8 +8,7 @@ from typing import Any
 import pandas as pd
 
 from gatekit import tables
-from gatekit.common.errors import InputError, counted, nearest, some
-from gatekit.common.quiet import caught
+from gatekit.common.errors import InputError, caught, counted, nearest, some
 from gatekit.io import grid
 from gatekit.io.grid import Grid, IsHeader
 

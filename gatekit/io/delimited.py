@@ -9,8 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from gatekit.common.errors import InputError, counted
-from gatekit.io import comments, grid
+from gatekit.common.errors import InputError, ShapeError, counted
+from gatekit.common.notes import remark, reworded
+from gatekit.io import grid
 from gatekit.io.grid import Grid, IsHeader
 
 # Between two that fit equally, the earlier wins: a comma may be a decimal mark.
@@ -27,7 +28,7 @@ def _rows(text: str, separator: str, strict: bool) -> list[list[str]]:
         rows.extend(reader)
     except csv.Error as error:
         if strict:
-            raise InputError(
+            raise ShapeError(
                 f"Row {len(rows) + 1} has a quotation mark that is not closed, or a cell of more "
                 f"than {csv.field_size_limit():,} characters."
             ) from error
@@ -120,8 +121,8 @@ def split(data: bytes, is_header: IsHeader) -> tuple[Grid, str]:
     """The table in UTF-8 text, and its separator."""
     data, notes = _without_attributes(data)
     _check_header_is_near(data, is_header)
-    shielded = comments.shielded(data, _sample(data))
-    has_hashes, data = shielded is not data, shielded
+    marked = shielded(data, _sample(data))
+    has_hashes, data = marked is not data, marked
     # Excel reads, and some programs write, a first line that names the separator.
     if declared := re.match(rb'"?sep=([\t -~])"?[,;]*(?:\r\n?|\n)', data):
         separator, data = declared[1].decode(), data[declared.end() :]
@@ -129,7 +130,7 @@ def split(data: bytes, is_header: IsHeader) -> tuple[Grid, str]:
         separator = _separator(_sample(data), is_header)
     if separator == " " or (separator == "\t" and _mixes_spaces(_sample(data))):
         separator, data = " ", _single_spaces(data)
-        data, remarks = comments.without_trailing(data, _sample(data))
+        data, remarks = without_trailing(data, _sample(data))
         notes += remarks
 
     found = _regular(data, separator, is_header)
@@ -145,17 +146,19 @@ def split(data: bytes, is_header: IsHeader) -> tuple[Grid, str]:
     if b'"' in data:
         broken = sum(pc.sum(pc.match_substring(c, "\n")).as_py() or 0 for c in found.columns)
         if broken:
-            notes.append(f"{counted(broken, 'quoted cell')} ran over several lines.")
+            notes.append(
+                remark("count", f"{counted(broken, 'quoted cell')} ran over several lines.")
+            )
     found = Grid(found.first, found.columns, [*found.notes, *notes])
     return (_with_hashes(found) if has_hashes else found), separator
 
 
 def _with_hashes(found: Grid) -> Grid:
-    mark = comments.TRUE_HASH
+    mark = TRUE_HASH
     return Grid(
         [cell.replace(mark, "#") for cell in found.first],
         [pc.replace_substring(column, mark, "#") for column in found.columns],
-        [note.replace(repr(mark)[1:-1], "#") for note in found.notes],
+        [reworded(note, note.replace(repr(mark)[1:-1], "#")) for note in found.notes],
     )
 
 
@@ -164,3 +167,48 @@ def _mixes_spaces(sample: str) -> bool:
     lines = [line for line in sample.splitlines() if line.strip() and not grid.is_comment([line])]
     by_tabs, by_any = ({len(line.split(mark)) for line in lines} for mark in ("\t", None))
     return len(by_any) == 1 and by_tabs != by_any and min(by_any) > 1 and len(by_tabs) > 1
+
+
+# Tell comments from ids that begin with #.
+
+
+#: Stands for a # that begins an id while the text is split. It never leaves the reader.
+TRUE_HASH = "\uf8f1"
+_ID = r"#\w[\w.-]*"
+_FIELDS = r"[\s,;|]+"
+
+
+def shielded(data: bytes, sample: str) -> bytes:
+    """The text with TRUE_HASH at the start of its ids, if the sample shows ids with a #."""
+    if "#" not in sample:
+        return data
+    rows = [re.split(_FIELDS, line.strip()) for line in sample.splitlines() if line.strip()]
+    rows = [row for row in rows if len(row) > 1 and not re.fullmatch("#+|%.*", row[0])]
+    first = [row for row in rows if re.fullmatch(_ID, row[0]) and len(row) == len(rows[-1])]
+    second = [row for row in rows if re.fullmatch(_ID, row[1]) and len(row) == len(rows[-1])]
+    # One line may be a header, such as "#from #to", and a few may be rows that were struck out.
+    as_target = len(second) > 1 or any(not row[0].startswith("#") for row in second)
+    if not as_target and len(first) < max(3, 0.9 * len(rows) - 1):
+        return data
+    start = rb"(?m)(?:^|(?<=[\s,;|]))#(?=\w[\w.-]*(?:[\s,;|]|$))"
+    return re.sub(start, TRUE_HASH.encode(), data)
+
+
+def without_trailing(data: bytes, sample: str) -> tuple[bytes, list[str]]:
+    """Text with one space between cells, without the comments that follow a full row."""
+    if not any(mark in data and b" " + mark in data for mark in (b"#", b"%")):
+        return data, []
+    widths = [len(re.split("(?:^|\\s)[#%]", line)[0].split()) for line in sample.splitlines()]
+    widths = [width for width in widths if width] or [2]
+    # A header may name a last column whose values begin with #, such as colours.
+    width = max(2, widths[0], Counter(widths).most_common(1)[0][0])
+    row = rb'(?m)^([^\s#%%"][^\s"]*(?: [^\s"]+){%d}) [#%%][^\r\n]*' % (width - 1)
+    data, n = re.subn(row, rb"\1", data)
+    note = remark("count", f"Skipped {counted(n, 'comment')} at the end of a line.")
+    return data, [note] if n else []
+
+
+def struck_out(data: bytes) -> tuple[str, ...]:
+    """The first words of the lines that begin with #, which only the units can show to be ids."""
+    words = re.findall(rb"(?m)^#[^\s,;|]+", data) if b"#" in data else []
+    return tuple({word.decode(errors="replace") for word in words})

@@ -10,11 +10,68 @@ import pandas as pd
 
 from gatekit import tables
 from gatekit.common.errors import InputError, check_choice, counted
+from gatekit.common.notes import reworded
 
 if TYPE_CHECKING:
     from gatekit.io.grid import Grid, IsHeader, Row
 
+
 File: TypeAlias = str | os.PathLike[str]
+
+
+def read_table(
+    file: File,
+    *,
+    id: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> pd.DataFrame:
+    """Read a table of units from delimited text, Stata, Excel or Parquet.
+
+    Ids are read without losing digits. Anything that was skipped or guessed becomes a note on any
+    :class:`Experiment` made from the table. See :doc:`/book/reference/formats`.
+
+    Parameters
+    ----------
+    file : path
+        The file to read, or a folder of Parquet files.
+    id : str, optional
+        The column of ids. Naming it helps to find the header and the sheet, and keeps ids
+        such as 1.10 as text.
+    sheet : str, optional
+        The sheet to read, if the workbook has more than one possible sheet.
+    encoding : str, optional
+        The encoding of text that is not Unicode; by default Windows-1252, with a note.
+    decimal : "." or ",", optional
+        The decimal mark, if it is not clear from the file.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The table, one row per unit.
+
+    Examples
+    --------
+    >>> with open("units.csv", "w") as file:
+    ...     print("Survey;", "", "id;score", "007;0,5", "008;NA", sep="\\n", file=file)
+    >>> gk.read_table("units.csv")
+        id  score
+    0  007    0.5
+    1  008    NaN
+    """
+    wanted = [] if id is None else [id]
+    with opened(file) as (name, data):
+        table, notes = read_frame(
+            data,
+            lambda row: has_columns(row, wanted) and sum(map(bool, row)) > 2,
+            lambda column: has_columns([column], wanted),
+            sheet,
+            encoding,
+            decimal,
+        )
+    note_source(table, name, notes)
+    return table
 
 
 @contextmanager
@@ -42,11 +99,11 @@ def read_frame(
     """The table in a file of any format, and notes on how it was read."""
     import pyarrow as pa
 
-    from gatekit.io import binary, cells, delimited, files, formats, grid
+    from gatekit.io import binary, delimited, files, grid
 
     check_choice("decimal", decimal, (None, ".", ","))
-    kind = formats.format_of(data)
-    if kind in formats.GRAPHS:
+    kind = files.format_of(data)
+    if kind in files.GRAPHS:
         raise InputError(f"{kind} holds a network, and not a table of units.")
     if sheet is not None and kind != "excel":
         raise InputError(f"A sheet was asked for ({sheet!r}), but this is not a workbook.")
@@ -64,8 +121,9 @@ def read_frame(
     ]
     ids = [k for k, name in enumerate(names) if is_id(name)]
     usual = "," if separator == ";" else "."
-    columns, marks = cells.typed(names, found.columns, ids, decimal, usual, kind == "excel")
-    notes += [note.replace(repr(grid.TRUE_POINT)[1:-1], ".") for note in found.notes] + marks
+    columns, marks = grid.typed(names, found.columns, ids, decimal, usual, kind == "excel")
+    point = repr(grid.TRUE_POINT)[1:-1]
+    notes += [*(reworded(note, note.replace(point, ".")) for note in found.notes), *marks]
     del found
     table = tables.as_frame(pa.table(columns, names), "The file")
     # Arrow would keep the text's memory for itself, while NumPy asks for more.

@@ -7,24 +7,22 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from gatekit import tables
-from gatekit.common.errors import WARNING, InputError
-from gatekit.io import comments, formats
+from gatekit.common.errors import InputError, ShapeError
+from gatekit.common.notes import of_kind, warning
+from gatekit.io import files
 from gatekit.io.frames import File, has_columns, note_source, opened, read_frame
-from gatekit.io.graph_files import graph_edges, read_graph
-from gatekit.network.edge_table import from_table
-from gatekit.network.edges import EdgeList
-from gatekit.network.ends import usual_ends
-from gatekit.network.matrix_table import column_rows
+from gatekit.io.graphs import graph_edges, read_graph
+from gatekit.network.edge_table import column_rows, from_table, usual_ends
+from gatekit.network.edges import EdgeList, Unsure
 from gatekit.network.network import Network
-from gatekit.network.unsure import Unsure
 
 if TYPE_CHECKING:
     from gatekit.io.grid import Grid, IsHeader
 
-ONE_WAY = (
-    f"{WARNING}The file calls its edges undirected, but each was read one way only, as asked. "
-    "If they count both ways, leave out --directed, or directed= in Python."
+ONE_WAY = warning(
+    "network",
+    "The file calls its edges undirected, but each was read one way only, as asked. "
+    "If they count both ways, leave out --directed, or directed= in Python.",
 )
 
 
@@ -76,6 +74,8 @@ def read_network(
     >>> gk.read_network("edges.txt")
     <Network: 3 nodes, 2 edges>
     """
+    from gatekit.io import delimited
+
     is_header = header_test(source, target)
     with opened(file) as (name, data):
         if graph := read_graph(data, weight, directed, encoding):
@@ -83,17 +83,17 @@ def read_network(
             edges = graph_edges(graph, source, target, weight, directed)
         else:
             # Only the top is kept, so that the bytes can be freed before the edges are built.
-            top, hashes = data[:4096], comments.struck_out(data)
+            top, hashes = data[:4096], delimited.struck_out(data)
             try:
                 table, notes = read_edge_table(data, is_header, weight, encoding, decimal, sheet)
                 del data
                 note_source(table, name, notes)
                 edges = from_table(table, source, target, weight, directed)
             except InputError as error:
-                advice = formats.adjacency_list_advice(top) * _is_about_shape(error)
+                advice = files.adjacency_list_advice(top) * isinstance(error, ShapeError)
                 raise InputError(f"{error}{advice}") from error.__cause__
-            edges = replace(edges, unsure=unsure(table, top, hashes, is_header))
-            if directed and formats.says_undirected(top):
+            edges = replace(edges, unsure=unsure(table, notes, top, hashes, is_header))
+            if directed and files.says_undirected(top):
                 edges = edges.noting(*_one_way_notes(edges))
         if not len(edges.source):
             raise InputError("It holds no edge with two ends.")
@@ -127,19 +127,18 @@ def read_edge_table(
     )
 
 
-def _is_about_shape(error: InputError) -> bool:
-    return str(error).startswith(("Row ", "Which columns"))
-
-
 def unsure(
-    table: pd.DataFrame, top: bytes, hashes: tuple[str, ...], is_header: "IsHeader"
+    table: pd.DataFrame,
+    notes: list[str],
+    top: bytes,
+    hashes: tuple[str, ...],
+    is_header: "IsHeader",
 ) -> Unsure:
     header = tuple(str(column) for column in table.columns)
     if len(header) != 2 or header == ("1", "2") or is_header(header):
         header = ()
     zero_one = re.match(rb"(?:\xef\xbb\xbf)?0[,;]1(?:[,;]2)?[\r\n]", top) is not None
-    skipped = re.search("Skipped .*(comment line|above the table)", table.attrs[tables.NOTES][0])
-    return Unsure(header, zero_one, hashes if skipped else ())
+    return Unsure(header, zero_one, hashes if of_kind(notes, "skipped lines") else ())
 
 
 def _one_way_notes(edges: EdgeList) -> list[str]:

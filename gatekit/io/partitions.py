@@ -9,7 +9,8 @@ import pandas as pd
 
 from gatekit import tables
 from gatekit.common.errors import InputError, some
-from gatekit.io import binary, comments, delimited, files, formats, networks
+from gatekit.common.notes import of_kind
+from gatekit.io import binary, delimited, files, networks
 from gatekit.io.grid import IsHeader
 from gatekit.network.network import Network
 from gatekit.network.remote import tasks
@@ -47,11 +48,13 @@ def read_in_parts(
             )
             parts, first = _text_parts(paths, read, is_header, decimal)
             edges = from_partitions(parts, *options)
-            doubts = [networks.ONE_WAY] * (directed and formats.says_undirected(top))
+            warnings = [networks.ONE_WAY] * (directed and files.says_undirected(top))
             edges = replace(
                 edges,
-                unsure=networks.unsure(first, top, comments.struck_out(top), is_header),
-                earlier_notes=(*edges.earlier_notes, *doubts),
+                unsure=networks.unsure(
+                    first, first.attrs[tables.NOTES], top, delimited.struck_out(top), is_header
+                ),
+                earlier_notes=(*edges.earlier_notes, *warnings),
             )
         if not edges.n_rows:
             raise InputError("It holds no edge with two ends.")
@@ -118,7 +121,7 @@ def _text_parts(
     parts, tops = [], []
     for path in paths:
         top = _bytes(path, 0, _TOP)
-        if formats.format_of(top) != "text" or b"\x00" in top or files.is_compressed(top):
+        if files.format_of(top) != "text" or b"\x00" in top or files.is_compressed(top):
             raise InputError(
                 "A cluster reads Parquet, or delimited text that is neither compressed nor UTF-16. "
                 f"{path.name!r} is not that. Convert it, or leave out --scheduler."
@@ -129,7 +132,7 @@ def _text_parts(
             )
         table, notes = read(top, decimal=decimal)
         tops.append(table.head(0))
-        tops[-1].attrs[tables.NOTES] = [" ".join(notes)]
+        tops[-1].attrs[tables.NOTES] = notes
         if not table.columns.equals(tops[0].columns):
             raise InputError(
                 f"{path.name!r} has the columns {some(table.columns)}, and {paths[0].name!r} has "
@@ -141,7 +144,7 @@ def _text_parts(
         separator = delimited.split(files.as_utf8(top, "latin-1")[0], is_header)[1]
         line = pd.DataFrame(columns=names).to_csv(sep=separator, index=False)
         header = f"sep={separator}\n{line}"
-        mark = decimal or ("," if any("decimal commas" in note for note in notes) else None)
+        mark = decimal or ("," if of_kind(notes, "decimal commas") else None)
         for start in range(0, path.stat().st_size, BYTES_A_PART):
             options = {"is_header": partial(_is_row, names)} if start else {}
             reader = partial(read, decimal=mark if start else decimal, **options)

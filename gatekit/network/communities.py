@@ -7,19 +7,19 @@ import numpy as np
 import pandas as pd
 
 from gatekit import tables
-from gatekit.common.errors import WARNING, InputError, generator
-from gatekit.common.types import Array, Seed
-from gatekit.network.joins import join
-from gatekit.network.network import Network
-from gatekit.network.ties import refuse_on_cluster
+from gatekit.common.arrays import Array, Seed
+from gatekit.common.errors import InputError, generator
+from gatekit.common.notes import as_note, warnings_in
+from gatekit.network.network import Network, join
+from gatekit.network.ties import refuse_distributed
 
 
 def communities(network: Network, resolution: float, rng: np.random.Generator) -> Array:
     """Each node's Louvain community, numbered from the largest."""
     import networkx as nx
 
-    if network.ties.on_cluster:
-        refuse_on_cluster("Finding communities")
+    if network.ties.distributed:
+        refuse_distributed("Finding communities")
     graph = nx.from_scipy_sparse_array(network.adjacency.maximum(network.adjacency.T))
     seed = int(rng.integers(2**32))
     found = nx.community.louvain_communities(graph, resolution=resolution, seed=seed)
@@ -72,12 +72,12 @@ def graph_clusters(
     if not resolution > 0:
         raise InputError(f"resolution must be above 0; got {resolution!r}.")
     table = tables.as_frame(units, "units")
-    joined, doubts, misfit = join(network, table, id, tables.unit_ids(table, id)[1])
+    joined, warnings, misfit = join(network, table, id, tables.unit_ids(table, id)[1])
     if misfit:
         # A column has no notes to show, and clusters of the wrong people would go unnoticed.
-        raise InputError(doubts[0].removeprefix(WARNING))
+        raise InputError(as_note(warnings[0]).text)
     labels = communities(joined, resolution, generator(rng))
     clusters = pd.Series(labels, index=table.index, name="cluster", dtype=int)
-    if warnings := [note for note in (*joined.notes, *doubts) if note.startswith(WARNING)]:
-        clusters.attrs[tables.NOTES] = warnings
+    if found := warnings_in([*joined.notes, *warnings]):
+        clusters.attrs[tables.NOTES] = found
     return clusters

@@ -1,7 +1,8 @@
-"""Turn a table of edges, long or wide, into a list of edges."""
+"""Turn a table into a list of edges: a long or wide table, or a matrix with labels."""
 
+import re
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,18 +10,11 @@ import numpy as np
 import pandas as pd
 
 from gatekit import tables
-from gatekit.common.errors import WARNING, counted
-from gatekit.common.types import Array
+from gatekit.common.arrays import Array
+from gatekit.common.errors import InputError, ShapeError, counted, some
+from gatekit.common.notes import Note, warning
 from gatekit.network.edges import EdgeList, weightless_notes
-from gatekit.network.ends import (
-    choice_notes,
-    find_ends,
-    membership_notes,
-    tie_columns,
-    zero_tie_notes,
-    zeros_in,
-)
-from gatekit.network.matrix_table import matrix_entries
+from gatekit.network.matching import GROUPS_ADVICE
 
 # Past these shares of the rows, blanks are more than a few people who named no one.
 _MANY_BLANK_SOURCES, _MANY_BLANK_TARGETS = 0.05, 0.5
@@ -49,7 +43,7 @@ def from_table(
     ends = [tables.column(table, name, "edge") for name in names]
     edges = _between(ends, table, weight, directed)
 
-    notes, ties = column_doubts(table, names, weight, guessed, edges)
+    notes, ties = column_warnings(table, names, weight, guessed, edges)
     notes += zero_tie_notes({name: zeros_in(table[name]) for name in ties})
     codes = [tables.codes_behind(values) for values in ends]
     if any(values is not None for values in codes):
@@ -78,7 +72,7 @@ def end_names(
     return [source, *targets]
 
 
-def column_doubts(
+def column_warnings(
     table: pd.DataFrame,
     names: list[Hashable],
     weight: Hashable | None,
@@ -170,9 +164,10 @@ def _blank_note(tally: Counter[Any]) -> str:
     many = no_source > max(1, _MANY_BLANK_SOURCES * tally["targets"])
     if not many and (tally["wide"] or no_target <= _MANY_BLANK_TARGETS * tally["sources"]):
         return note
-    return (
-        f"{WARNING}{note} That is many. If a blank means the same as above, as merged cells do, "
-        "fill the ids down: copy each id into the blank cells below it."
+    return warning(
+        "network",
+        f"{note} That is many. If a blank means the same as above, as merged cells do, "
+        "fill the ids down: copy each id into the blank cells below it.",
     )
 
 
@@ -217,3 +212,244 @@ def number_nodes(
         ids = ids[ids != ""]
     lookups = [np.append(ids.get_indexer(keys), -1).astype(np.int32) for keys in spellings]
     return [lookup[numbered] for lookup, numbered in zip(lookups, codes, strict=True)], ids
+
+
+# Which columns of a table hold the ends of its edges, and the warnings that the choice leaves.
+
+
+_USUAL_ENDS = [
+    ("source", "target"),
+    ("sourceid", "targetid"),
+    ("from", "to"),
+    ("fromid", "toid"),
+    ("fromnodeid", "tonodeid"),
+    ("src", "dst"),
+    ("src", "dest"),
+    ("ego", "alter"),
+    ("egoid", "alterid"),
+    ("node1", "node2"),
+    ("id1", "id2"),
+    ("u", "v"),
+    ("i", "j"),
+]
+_TIE = (
+    r"(is|has|are|edge|tie|link)?(weights?|w|wt|strength|tied?|link(ed)?|edge|friends?(hip)?"
+    r"|connect(ed|ion)|adjacen(t|cy)|knows?|nominated|value|freq(uency)?|count|n)"
+)
+_GROUP = (
+    r"(group|household|hh|family|class(room)?|school|village|team|club|cluster|community|firm"
+    r"|department|market|event|project|course)(id|no|name|code)?"
+)
+_NAME_THEM = (
+    "with --source and --target, or with source= and target= in read_network or Network.from_edges."
+)
+#: What a column holds shows in its first rows, so a long table costs no more than a short one.
+SAMPLE = 20_000
+
+
+def _bare(name: Hashable) -> str:
+    return re.sub(r"[\W_]", "", tables.plain(name))
+
+
+def _is_row_names(name: Hashable) -> bool:
+    pattern = r"|unnamed: \d+|\.\.\.1|__null_dask_index__"
+    return re.fullmatch(pattern, tables.plain(name)) is not None
+
+
+def usual_ends(names: Iterable[Hashable]) -> tuple[Hashable, Hashable] | None:
+    """Two of these names that commonly stand for the ends of an edge."""
+    spelled = {_bare(name): name for name in names}
+    pairs = ((spelled[a], spelled[b]) for a, b in _USUAL_ENDS if a in spelled and b in spelled)
+    return next(pairs, None)
+
+
+def find_ends(
+    edges: pd.DataFrame,
+    source: Hashable | None,
+    target: Hashable | Sequence[Hashable] | None,
+    weight: Hashable | None,
+) -> tuple[Hashable, list[Hashable]]:
+    """The source column and the target columns, named by the user or beyond doubt."""
+    named = list(target) if isinstance(target, list | tuple | pd.Index) else [target]
+    targets = [tables.column(edges, t, "target").name for t in named if t is not None]
+    if source is not None:
+        source = tables.column(edges, source, "source").name
+    if source in targets:
+        raise InputError(f"The column {source!r} cannot be both the source and a target.")
+    if source is not None and targets:
+        return source, targets
+
+    taken = [source, *targets, *([] if weight is None else tables.matching(edges, weight))]
+    free = [name for name in edges.columns if name not in taken and not _is_row_names(name)]
+    free = [name for name in free if len(free) > 2 or _bare(name) not in ("weight", "strength")]
+    if source is None and not targets:
+        if usual := usual_ends(free):
+            return usual[0], [usual[1]]
+        if len(free) == 2:
+            return free[0], [free[1]]
+    elif len(free) == 1:
+        return (free[0], targets) if source is None else (source, [free[0]])
+    hint = ""
+    if len(free) < 2:
+        hint = " If an end is in a data frame's index, call reset_index() first."
+    elif len(free) > 3 and abs(len(edges) - len(free)) <= 1:
+        hint = (
+            " If it is an adjacency matrix without labels, put the same ids in its first row and "
+            "its first column."
+        )
+    raise ShapeError(
+        f"Which columns hold the two ends of an edge? The edge table has {some(edges.columns, 20)}."
+        f" Name them {_NAME_THEM}{hint}"
+    )
+
+
+def choice_notes(table: pd.DataFrame, ends: list[Hashable], unused: list[Hashable]) -> list[str]:
+    """Say which columns were guessed to be the ends, and warn if others could be meant."""
+    unused = [name for name in unused if not _is_row_names(name)]
+    note = f"Took the columns {some(ends)} as the ends of the edges"
+    rivals = [repr(name) for name in unused if _continues(table, name, ends)]
+    heads_them = _bare(ends[0]) == f"{_bare(table.index.name)}1"
+    if (heads_them or not usual_ends(ends)) and _row_names_are_ids(table, ends):
+        rivals.append("the row names (the index, or a file's column 'Unnamed: 0')")
+    if rivals:
+        return [
+            warning(
+                "network",
+                f"{note}, but there also seem to be ids in {', '.join(rivals)}. Name the "
+                f"ends {_NAME_THEM} The target may be several columns.",
+            )
+        ]
+    # An unused weight has a note of its own.
+    if all(tables.plain(name) == "weight" for name in unused):
+        return []
+    return [f"{note}, and did not use {some(unused, 10)}."]
+
+
+def _spelled(*columns: Any) -> set[str]:
+    """The distinct values at the top of these columns, with 7 and 7.0 alike."""
+    tops = (pd.Series(values[:SAMPLE]).dropna().astype(str) for values in columns)
+    return {text.removesuffix(".0") for top in tops for text in top.unique()}
+
+
+def _continues(table: pd.DataFrame, name: Hashable, ends: list[Hashable]) -> bool:
+    """Whether a column goes with the ends as id3 or id goes with id1 and id2."""
+    stem = _bare(name).rstrip("0123456789")
+    if not stem or stem not in [_bare(end).rstrip("0123456789") for end in ends]:
+        return False
+    if stem != _bare(name):
+        return True
+    # A plain "id" may as well number the edges, and then it runs past the nodes.
+    own, nodes = _spelled(table[name]), _spelled(*(table[end] for end in ends))
+    return len(table) <= SAMPLE and len(own & nodes) > 0.75 * len(own | nodes)
+
+
+def _row_names_are_ids(table: pd.DataFrame, ends: list[Hashable]) -> bool:
+    columns = [table[name] for name in table.columns if _is_row_names(name) and name not in ends]
+    if not columns and table.index.name is None and table.index.dtype.kind == "i":
+        return False
+    own = _spelled(columns[0] if columns else table.index.to_flat_index())
+    nodes = _spelled(*(table[end] for end in ends))
+    return len(table) <= SAMPLE and len(own & nodes) > 0.6 * len(own | nodes)
+
+
+def membership_notes(first: "pd.Series[Any]", second: "pd.Series[Any]", guessed: bool) -> list[str]:
+    """A warning if one end looks like the groups to which the other belongs."""
+    if usual_ends([first.name, second.name]):
+        return []
+    for members, groups in [(first, second), (second, first)]:
+        called_so = re.fullmatch(_GROUP, _bare(groups.name)) is not None
+        members, groups = members.iloc[:SAMPLE], groups.iloc[:SAMPLE]
+        if not called_so and not (guessed and len(members) >= 20 and members.is_unique):
+            continue
+        codes = _spelled(groups)
+        numbered = any(codes == {str(k + base) for k in range(len(codes))} for base in (0, 1))
+        if numbered and "1" not in _spelled(members):
+            # In a tree or in stars that are numbered from the top, each names an earlier unit.
+            own, named = (pd.to_numeric(end, errors="coerce") for end in (members, groups))
+            numbered = not (own > named).all()
+        if (called_so or numbered) and 1 < len(codes) <= 0.6 * members.nunique():
+            return [
+                warning(
+                    "network",
+                    f"The edge table's column {groups.name!r} looks like groups, but its "
+                    f"values were taken as ids of units. {GROUPS_ADVICE}",
+                )
+            ]
+    return []
+
+
+def _are_all_pairs(source: Array, target: Array, n: int) -> bool:
+    """Whether the edges seem to be all pairs of the n nodes, or all pairs within groups."""
+    if n > 5 and len(source) >= 0.9 * n * (n - 1) / 2:
+        return True
+    degree = np.bincount(source, minlength=n) + np.bincount(target, minlength=n)
+    first, second = degree[source[:SAMPLE]], degree[target[:SAMPLE]]
+    return int(np.count_nonzero((first == second) & (first > 3))) > 0.9 * len(first)
+
+
+def tie_columns(
+    unused: list[Hashable], source: Array, target: Array, n_nodes: int
+) -> list[Hashable]:
+    """The unused columns that may say that some rows are not edges."""
+    others = [n for n in unused if not _is_row_names(n) and not re.fullmatch(_GROUP, _bare(n))]
+    ties = [name for name in others if re.fullmatch(_TIE, _bare(name))]
+    if ties != others and _are_all_pairs(source, target, n_nodes):
+        return list(dict.fromkeys(ties + others))
+    return ties
+
+
+def zeros_in(column: "pd.Series[Any]") -> int:
+    values = tables.unlabelled(column)[0]
+    if tables.holds_lists(values):
+        return 0
+    return int(np.count_nonzero(tables.parse_numbers(values)[0] == 0))
+
+
+def zero_tie_notes(zeros: Mapping[Hashable, int]) -> list[Note]:
+    """A warning for the first of those columns that has zeros."""
+    return [
+        warning(
+            "network",
+            f"Every row was taken as an edge, though the column {name!r} is 0 or no "
+            f"in {counted(n, 'row')}. If those pairs have no tie, name that column with "
+            "--weight on the command line or weight= in Python.",
+        )
+        for name, n in zeros.items()
+        if n
+    ][:1]
+
+
+# A table that is an adjacency matrix, with the ids along both sides.
+
+
+def column_rows(header: Iterable[object], side: Iterable[object]) -> list[int] | None:
+    """For each column, the row with its label; None unless both sides have the same labels."""
+    names = [str(label).strip() for label in header]
+    labels = [str(label).strip() for label in side]
+    # R turns column names into names of variables: 7 becomes X7, and a space a point.
+    as_in_r = [re.sub(r"^(?=[0-9])", "X", re.sub(r"\W", ".", label)) for label in labels]
+    for spelled in (labels, as_in_r):
+        if len(set(names)) == len(spelled) > 2 and sorted(names) == sorted(spelled):
+            row = {label: k for k, label in enumerate(spelled)}
+            return [row[name] for name in names]
+    return None
+
+
+def matrix_entries(table: pd.DataFrame) -> tuple[pd.DataFrame, pd.Index] | None:
+    """A labelled matrix's entries, with rows' numbers as ends, and its labels; else None."""
+    if table.shape[1] == len(table) + 1 and len(table):
+        table = table.iloc[:, 1:].set_axis(pd.Index(table.iloc[:, 0]))
+    # Three edges with their weights, and no names, have the labels of a matrix by chance.
+    if table.shape[1] != len(table) or table.columns.equals(pd.RangeIndex(3)):
+        return None
+    rows = column_rows(table.columns, table.index)
+    if rows is None:
+        return None
+    columns = [tables.column(table, name, "matrix") for name in table.columns]
+    values = np.transpose([tables.numbers(c, table.index, "matrix", gaps=True) for c in columns])
+    source, column = np.nonzero(np.nan_to_num(values))
+    entries = pd.DataFrame({"source": source, "target": np.take(rows, column)})
+    entries["weight"] = values[source, column]
+    notes = ["Read the table as an adjacency matrix, in which a 0 or a blank is no edge."]
+    entries.attrs[tables.NOTES] = [*table.attrs.get(tables.NOTES, []), *notes]
+    return entries, table.index

@@ -2,19 +2,53 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from gatekit import tables
-from gatekit.common.arrays import firsts
-from gatekit.common.errors import WARNING, InputError, counted, some
-from gatekit.common.types import Array, Floats, Sparse
-from gatekit.network.nodes import Alias, best_ids
-from gatekit.network.placement import Ends, Matching
+from gatekit.common.arrays import Array, Floats, Sparse, firsts
+from gatekit.common.errors import InputError, counted, some
+from gatekit.common.notes import warning
+from gatekit.network.matching import Alias, Ends, Matching, best_ids, node_ids
 from gatekit.network.ties import Ties
-from gatekit.network.unsure import Unsure
+
+
+@dataclass(frozen=True)
+class Unsure:
+    header: tuple[str, ...] = ()  #: a first row that was taken for a header
+    zero_one: bool = False  #: true if a first row of 0,1 was taken for an edge
+    comments: tuple[str, ...] = ()  #: the first words of lines that begin with #
+
+    def notes(self, units: pd.Index) -> list[str]:
+        """Warnings, or an error, where the units' ids speak for the other reading."""
+        notes: list[str] = []
+        text = units.dtype.kind != "i"
+        if self.header and text and units.isin(self.header).sum() == 2:
+            raise InputError(
+                f"The edge file's first row, {some(self.header)}, was read as its header, but "
+                "both are ids of units. If it is an edge, add a header line: source target."
+            )
+        if self.zero_one and tables.known(units, pd.Index([0, 1])).all():
+            notes.append(
+                warning(
+                    "network",
+                    "The edge file's first row, 0,1, was taken as an edge, but pandas writes "
+                    "that as a header. Replace it with the header source,target, or put that "
+                    "above it.",
+                )
+            )
+        if self.comments and text and len(lost := units[units.isin(self.comments)]):
+            notes.append(
+                warning(
+                    "network",
+                    f"Lines of the edge file that begin with the ids {some(lost)} were "
+                    "skipped as comments. Save it as CSV, with the header source,target.",
+                )
+            )
+        return notes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,14 +124,18 @@ class EdgeList(Ties):
         if _n_among(self.by_codes, units) <= 2 * _n_among(self, units):
             return self.renamed(self.ids)
         return self.by_codes.noting(
-            f"{WARNING}The units fit the codes of the edges' ends and not their value labels, so "
-            "they were joined by the codes. Check that both files give each unit the same code."
+            warning(
+                "network",
+                "The units fit the codes of the edges' ends and not their value labels, so "
+                "they were joined by the codes. Check that both files give each unit the "
+                "same code.",
+            )
         )
 
     def joined(self, units: pd.Index) -> "EdgeList":
         edges = self.named_as(units)
-        if doubts := edges.unsure.notes(units):
-            edges = replace(edges, unsure=Unsure()).noting(*doubts)
+        if warnings := edges.unsure.notes(units):
+            edges = replace(edges, unsure=Unsure()).noting(*warnings)
         if edges.ids.equals(units):
             return edges
         matching = Matching(units, edges.ids, edges.has_all_nodes)
@@ -156,3 +194,29 @@ def _distinct_pairs(edges: EdgeList) -> Sparse:
     else:
         data = np.maximum.reduceat(np.tile(edges.weight, len(ways))[order], np.flatnonzero(first))
     return sparse.csr_array((data, indices, indptr), shape=(n, n))
+
+
+# The graphs of networkx and igraph, as lists of edges. Neither library is imported.
+
+
+def from_graph(graph: Any, weight: str | None) -> EdgeList:
+    """The options are those of `Network.from_networkx`."""
+    if hasattr(graph, "get_edgelist"):
+        attributes = [vertex.attributes() for vertex in graph.vs]
+        ids, aliases = node_ids(range(graph.vcount()), attributes, ["_nx_name", "name"])
+        pairs = graph.get_edgelist()
+        weights = graph.es[weight] if weight in graph.es.attributes() else [1.0] * len(pairs)
+    elif hasattr(graph, "is_multigraph"):
+        row = {node: i for i, node in enumerate(graph)}
+        ids, aliases = node_ids(list(row), list(graph.nodes.values()))
+        pairs = [(row[u], row[v]) for u, v in graph.edges()]
+        weights = [w for *_, w in graph.edges(data=weight, default=1.0)]
+    else:
+        raise InputError(f"Expected a networkx or igraph graph; got {type(graph).__name__}.")
+    source, target = np.array(pairs, dtype=np.int32).reshape(-1, 2).T
+    edges = EdgeList(ids, graph.is_directed(), source, target, aliases=aliases)
+    if weight is None:
+        return edges
+    values = pd.Series(weights, name=weight)
+    rows = pd.RangeIndex(1, len(values) + 1, name="edge")
+    return edges.with_weights(tables.numbers(values, rows, "weight", gaps=False))

@@ -1,20 +1,15 @@
 """What every way of holding a network offers: its size, and its operators."""
 
-import re
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
 from functools import cached_property
 from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 
-from gatekit.common.arrays import checksum, row_normalised
-from gatekit.common.errors import InputError, counted, some
-from gatekit.common.types import Array, Sparse
-from gatekit.network.nodes import ID_LIKE
-from gatekit.network.operators import Matrix, Operator, Pairs
-from gatekit.network.walks import Walk, two_step
+from gatekit.common.arrays import Array, Sparse, checksum, row_normalised
+from gatekit.common.errors import InputError
+from gatekit.network.operators import Matrix, Operator, Pairs, Walk, two_step
 
 #: The most edges that gatekit lists by itself, from groups or from coordinates: about 2.4 GB.
 MAX_LISTED_EDGES = 100_000_000
@@ -28,7 +23,7 @@ class Ties(ABC):
     ids: pd.Index
     directed: bool
     by_index: bool  #: true if the ids are a table's unnamed index, because no id was named
-    on_cluster = False  #: true if the edges are on Dask's workers, and cannot be listed here
+    distributed = False  #: true if the edges are on Dask's workers, and cannot be listed here
 
     @property
     @abstractmethod
@@ -85,8 +80,8 @@ class Ties(ABC):
     @cached_property
     def average(self) -> Sparse:
         """The matrix that averages over each unit's neighbours. Only ``@`` and ``.T`` are sure."""
-        if self.on_cluster:
-            refuse_on_cluster("Following spillover from neighbour to neighbour")
+        if self.distributed:
+            refuse_distributed("Following spillover from neighbour to neighbour")
         return row_normalised(self.adjacency)
 
     def walk(self, steps: int) -> Operator:
@@ -101,27 +96,9 @@ class Ties(ABC):
         return {}
 
 
-def refuse_on_cluster(what: str) -> NoReturn:
+def refuse_distributed(what: str) -> NoReturn:
     raise InputError(
         f"{what} needs all the edges in one place, and these stay on a Dask cluster. There you can "
         "use least squares with num1, frac1 and covariates, under a design that assigns units one "
         "by one or within strata."
     )
-
-
-def is_by_index(units: pd.DataFrame, id: Hashable | None) -> bool:
-    """Whether the units go by an unnamed index that no column of ids repeats."""
-    if id is not None or units.index.name is not None or units.index.dtype.kind != "i":
-        return False
-    columns = (c for name, c in units.items() if re.search(ID_LIKE, str(name).lower()))
-    return not any(c.dtype.kind == "i" and units.index.equals(pd.Index(c)) for c in columns)
-
-
-def check_all_present(units: pd.Index, rows: Array) -> None:
-    """For a network made from a table of units, a unit that it lacks means a wrong join."""
-    absent = units.delete(rows[rows >= 0])
-    if len(absent):
-        raise InputError(
-            f"The table that the network was made from lacks {counted(len(absent), 'unit')} of the "
-            f"experiment: id {some(absent)}. Give both the same id= column."
-        )

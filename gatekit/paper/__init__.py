@@ -5,8 +5,7 @@ The paper's text and the scripts behind its numbers differ in places. With
 the text, as the rest of gatekit does. See :doc:`/book/notebooks/ledger`.
 """
 
-from gatekit.paper.conventions import script_features, script_hajek
-from gatekit.paper.data_tables import table1, table4, table5
+from gatekit.paper.data_tables import script_features, script_hajek, table1, table4, table5
 from gatekit.paper.printed import published
 from gatekit.paper.simulations import ScriptNonlinear, dynamic, table2, table3
 

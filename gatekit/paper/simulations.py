@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 
 from gatekit import datasets, simulate
+from gatekit.common.arrays import Array, Floats, Seed
 from gatekit.common.errors import check_count, generator
-from gatekit.common.types import Array, Floats, Seed
 from gatekit.estimators.baselines import difference_in_means, hajek
 from gatekit.estimators.cross_fitting import crossfit
 from gatekit.estimators.least_squares import ols
 from gatekit.experiment import Experiment
 from gatekit.features.names import Features
 from gatekit.inference.intervals import critical_value
-from gatekit.paper.conventions import knowingly, script_features, script_hajek
+from gatekit.paper.data_tables import knowingly, script_features, script_hajek
 from gatekit.paper.printed import TABLE2_COLUMNS, TABLE2_INDEX
 from gatekit.results import Estimate
 from gatekit.simulate.models import peer_response

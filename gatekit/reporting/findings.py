@@ -9,22 +9,21 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from gatekit.common.arrays import Floats
 from gatekit.common.errors import InputError, UndefinedError
-from gatekit.common.types import Floats
 from gatekit.diagnostics.design_check import DesignCheck, check_design
 from gatekit.diagnostics.placebo import Placebo, placebo
 from gatekit.diagnostics.rollout import Decomposition, decompose, rollout
 from gatekit.diagnostics.sensitivity import Sensitivity, sensitivity
 from gatekit.diagnostics.spillover import SpilloverTest, spillover_test
 from gatekit.estimators.baselines import difference_in_means, hajek
-from gatekit.estimators.categories import without_lacking_categories
 from gatekit.estimators.least_squares import ols
+from gatekit.estimators.regression import without_lacking_categories
 from gatekit.experiment import Experiment, rerun
 from gatekit.features.base import Feature, Static
-from gatekit.features.terms import bind
+from gatekit.features.regressors import bind
 from gatekit.network.groups import GroupTies
 from gatekit.population import INELIGIBLE
-from gatekit.reporting.wording import everyone
 from gatekit.results import Estimate
 
 #: The most units or edges at which the report runs a placebo, and draws the sensitivity curve.
@@ -71,7 +70,7 @@ def ab_gap(exp: Experiment) -> Estimate:
     return difference_in_means(exp)
 
 
-class Reach(NamedTuple):
+class Extrapolation(NamedTuple):
     """A feature over the population, and how far each fit is extrapolated in it."""
 
     feature: Feature
@@ -167,14 +166,14 @@ class Findings:
             )
         return test
 
-    def extrapolation(self, feature: Feature) -> Reach | None:
+    def extrapolation(self, feature: Feature) -> Extrapolation | None:
         """How far a feature's counterfactual means lie from what each fit has seen."""
         exp, terms, rows = self.within, bind(self.exp, (feature,)), []
         if all(isinstance(term, Static) for term in terms):
             return None
         population, q = exp.population, exp.population.weights
         (observed,), worlds = terms.under(exp.treated), [terms.under_all(k)[0] for k in (0, 1)]
-        names = ["no one treated", f"{everyone(population)} treated"]
+        names = ["no one treated", f"{population.everyone} treated"]
         for part in population.parts:
             members, alike = (
                 population.members(part, exp.treated),
@@ -198,7 +197,9 @@ class Findings:
                     }
                 )
         values = {names[0]: worlds[0], "observed": observed, names[1]: worlds[1]}
-        return Reach(feature, {name: x[q > 0] for name, x in values.items()}, q[q > 0], rows)
+        return Extrapolation(
+            feature, {name: x[q > 0] for name, x in values.items()}, q[q > 0], rows
+        )
 
     def _hajek(self) -> Estimate:
         if not self.within.population.is_everyone:
@@ -225,7 +226,7 @@ class Findings:
         return ols(exp, self.features, rng=self.rng)
 
     def _check_quick(self, most: int, function: str) -> None:
-        if any(layer.ties.on_cluster for layer in self.exp.layers.values()):
+        if any(layer.ties.distributed for layer in self.exp.layers.values()):
             raise UndefinedError("It is left out where the edges are on a cluster.")
         terms = bind(self.exp, self.features)
         size = max(self.fit.n_units, self.fit.n_edges - self._pairs_in_groups)

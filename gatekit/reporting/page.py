@@ -3,13 +3,14 @@
 import math
 import os
 import platform
+import secrets
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from gatekit import plots
-from gatekit.common.errors import WARNING, OwnTreatmentWarning, check_count, check_share
-from gatekit.common.quiet import caught
+from gatekit.common.errors import InputError, OwnTreatmentWarning, caught, check_count, check_share
+from gatekit.common.notes import of_kind, warnings_in
 from gatekit.diagnostics.feature_check import FeatureCheck, affordable_check
 from gatekit.diagnostics.placebo import Placebo
 from gatekit.experiment import Experiment, check_experiment
@@ -18,9 +19,8 @@ from gatekit.inference.intervals import level_warning
 from gatekit.population import INELIGIBLE
 from gatekit.reporting import wording
 from gatekit.reporting.findings import Findings, attempt, falls_short
-from gatekit.reporting.pictures import FEWEST_IN_A_DOT, corners, draw_reach, picture
-from gatekit.reporting.saving import check_destination, save
-from gatekit.reporting.verdict import verdict
+from gatekit.reporting.pictures import FEWEST_IN_A_DOT, corners, draw_extrapolation, picture
+from gatekit.reporting.wording import verdict
 from gatekit.results import Estimate, Origin, check_origin
 
 _LIBRARIES = ["gatekit", "numpy", "scipy", "pandas", "pyarrow", "scikit-learn", "pygam"]
@@ -117,10 +117,9 @@ def _lead(findings: Findings) -> dict[str, Any]:
     notes = [*level_warning(level), *fit.notes]
     notes += [*(n for found, _ in (check, design_check) if found for n in found.notes)]
     warnings = [
-        note.removeprefix(WARNING).replace(repr(exp.design), wording.design_words(exp.design))
-        for note in dict.fromkeys(notes)
-        if note.startswith(WARNING)
-    ] + _doubts(check.found, placebo.found)
+        note.text.replace(repr(exp.design), wording.design_words(exp.design))
+        for note in warnings_in(dict.fromkeys(notes))
+    ] + _warnings(check.found, placebo.found)
     usual = None if math.isnan(fit.std_error) else fit.confint(level)
     # With no richer model fitted, the check's interval assumes as much as the estimate does.
     cautious = check.found.interval if check.found and check.found.model != "as given" else None
@@ -137,7 +136,7 @@ def _lead(findings: Findings) -> dict[str, Any]:
     }
 
 
-def _doubts(check: FeatureCheck | None, placebo: Placebo | None) -> list[str]:
+def _warnings(check: FeatureCheck | None, placebo: Placebo | None) -> list[str]:
     """Reasons to doubt the intervals, which the diagnostics give as numbers or as plain notes."""
     doubts = []
     if check and check.model != "as given":
@@ -151,12 +150,7 @@ def _doubts(check: FeatureCheck | None, placebo: Placebo | None) -> list[str]:
                 ". Leave a margin beyond it when you decide. The notes under “Does the answer "
                 "rest on the model?” give the cause."
             )
-        opening = f"In the model {check.model!r}, "
-        doubts += [
-            f"In the cautious model, {note.removeprefix(opening)}"
-            for note in check.notes
-            if note.startswith(opening)
-        ]
+        doubts += of_kind(check.notes, "cautious model")
     if placebo and falls_short(placebo):
         doubts.append(
             f"In the placebo only {placebo.coverage:.0%} of the intervals contained zero, so those "
@@ -182,7 +176,7 @@ def _support(findings: Findings) -> dict[str, Any]:
         "absent": absent,
         "fits_image": picture(partial(plots.estimates, named, level=level), 0.8 + 0.35 * len(fits)),
         "reaches": [
-            (reach.feature, reach.rows, picture(partial(draw_reach, reach), 2.3))
+            (reach.feature, reach.rows, picture(partial(draw_extrapolation, reach), 2.3))
             for reach in map(findings.extrapolation, features)
             if reach
         ],
@@ -207,9 +201,10 @@ def _render(findings: Findings, origin: Origin, content: dict[str, Any]) -> str:
     )
     added = ", ".join(check.tidy()["added"]).split(", ") if check else []
     population = findings.within.population
-    whom = wording.everyone(population)
+    whom = population.everyone
     return pages.get_template("report.html").render(
         content,
+        warnings_in=warnings_in,
         exp=exp,
         fit=fit,
         population=population,
@@ -231,3 +226,40 @@ def _render(findings: Findings, origin: Origin, content: dict[str, Any]) -> str:
         glossary=partial(wording.glossary, design=exp.design, added=added, whom=whom),
         versions={"Python": platform.python_version()} | {n: version(n) for n in _LIBRARIES},
     )
+
+
+# Write a report whole or not at all, and never over anything but an earlier report.
+
+
+_SIGNATURE = b'<meta name="generator" content="gatekit">'
+
+
+def check_destination(path: Path) -> None:
+    """Refuse a place that cannot take a report, before any time goes into making one."""
+    if not path.parent.is_dir():
+        raise InputError(f"The report cannot be written: there is no folder {str(path.parent)!r}.")
+    if not path.exists():
+        return
+    # Judging by content also protects an input that is reached through a link.
+    if path.is_file():
+        with path.open("rb") as file:
+            if _SIGNATURE in file.read(300):
+                return
+    raise InputError(
+        f"The report would overwrite {str(path)!r}, which is not a gatekit report. Choose another "
+        "name."
+    )
+
+
+def save(path: Path, text: str) -> None:
+    check_destination(path)
+    path = path.resolve()
+    partial = path.with_name(f".gatekit-{secrets.token_hex(8)}")
+    try:
+        # A file's name can hold bytes that are not text, and the command quotes such names.
+        partial.write_text(text, encoding="utf-8", errors="backslashreplace")
+        os.replace(partial, path)
+    except OSError as error:
+        raise InputError(f"The report cannot be written to {path}: {error.strerror}.") from error
+    finally:
+        partial.unlink(missing_ok=True)

@@ -9,15 +9,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from gatekit import plots
-from gatekit.common.errors import UndefinedError
-from gatekit.common.quiet import caught
-from gatekit.common.types import Floats
+from gatekit.common.arrays import Floats
+from gatekit.common.errors import UndefinedError, caught
 from gatekit.experiment import Experiment
 from gatekit.features.base import Feature, OnNetwork
 from gatekit.features.neighbours import fraction
-from gatekit.features.terms import bind
+from gatekit.features.regressors import bind
 from gatekit.population import INELIGIBLE
-from gatekit.reporting.findings import Reach, ab_gap, narrowed
+from gatekit.reporting.findings import Extrapolation, ab_gap, narrowed
 from gatekit.reporting.wording import number
 from gatekit.results import Estimate
 
@@ -138,7 +137,7 @@ def draw_corners(view: Corners, *, ax: "Axes") -> None:
     ax.legend(handles=keys, ncols=2, frameon=False, loc="lower center", bbox_to_anchor=(0.48, 1))
 
 
-def draw_reach(reach: Reach, *, ax: "Axes") -> None:
+def draw_extrapolation(reach: Extrapolation, *, ax: "Axes") -> None:
     """As `plots.feature_distribution`, but over a fit's population, with its weights."""
     pooled = np.concatenate(list(reach.values.values()))
     low, high = pooled.min(), pooled.max()

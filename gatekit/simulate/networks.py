@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import sparse
 
 from gatekit import tables
+from gatekit.common.arrays import Seed
 from gatekit.common.errors import InputError, check_count, generator
-from gatekit.common.types import Seed
 from gatekit.designs import Bernoulli, Design
 from gatekit.experiment import Experiment
 from gatekit.network.edges import EdgeList

@@ -8,10 +8,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from gatekit.common.arrays import Floats, Seed
 from gatekit.common.errors import InputError, UndefinedError, check_count, check_share, generator
-from gatekit.common.types import Floats, Seed
+from gatekit.common.parallel import replicate
 from gatekit.experiment import Experiment, check_experiment, rerun
-from gatekit.inference.parallel import replicate
 from gatekit.results import NUMBERS, Estimate
 from gatekit.reuse import Store, run_of_study
 from gatekit.simulate.models import OutcomeModel

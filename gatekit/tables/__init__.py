@@ -26,8 +26,13 @@ from gatekit.tables.ids import (
     unit_ids,
     unit_keys,
 )
-from gatekit.tables.labels import codes_behind, unlabelled
-from gatekit.tables.spellings import doubtful_groups, numbers_as_categories, split_categories
+from gatekit.tables.labels import (
+    codes_behind,
+    group_warnings,
+    numbers_as_categories,
+    split_categories,
+    unlabelled,
+)
 
 __all__ = [
     "MISSING_MARKS",
@@ -40,8 +45,8 @@ __all__ = [
     "codes_behind",
     "column",
     "comma_advice",
-    "doubtful_groups",
     "factorized",
+    "group_warnings",
     "groups",
     "holds_lists",
     "keys",

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gatekit.common.arrays import Array, Bools, Floats
 from gatekit.common.errors import InputError, counted, nearest, some
-from gatekit.common.types import Array, Bools, Floats
 
 YES_NO = {"true": 1, "false": 0, "t": 1, "f": 0, "yes": 1, "no": 0, "y": 1, "n": 0}
 ARMS = {"treatment": 1, "treated": 1, "control": 0, "untreated": 0}

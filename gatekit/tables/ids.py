@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gatekit.common.errors import WARNING, InputError, counted, some
-from gatekit.common.types import Array, Bools
+from gatekit.common.arrays import Array, Bools
+from gatekit.common.errors import InputError, counted, some
+from gatekit.common.notes import warning
 from gatekit.tables.columns import column, matching
 
 # As R and spreadsheets write it. Without the sign, "1e5" may be a code such as a well's.
@@ -209,8 +210,11 @@ def _near_misses(units: pd.Index, outside: pd.Index, rows: Array) -> list[str]:
     # A wrong code page changes the characters beyond ASCII, or turns them into question marks.
     skeletons = [ids.str.replace(r"[^ ->@-~]+", "?", regex=True) for ids in (outside, unnamed)]
     return [
-        f"{WARNING}The network's ids {some(outside[alike])} differ from a unit's only in {how}. "
-        "They were taken to be other people. If they are not, spell them alike in both tables."
+        warning(
+            "network",
+            f"The network's ids {some(outside[alike])} differ from a unit's only in {how}. "
+            "They were taken to be other people. If they are not, spell them alike in both tables.",
+        )
         for alike, how in [
             (recased, "letter case"),
             (skeletons[0].isin(skeletons[1]), "characters that a wrong encoding would change"),

@@ -1,11 +1,12 @@
-"""Stata's value labels, which may say something other than their codes."""
+"""Labels that may not be what they seem: Stata's value labels, and the spellings of categories."""
 
 import re
 from typing import Any
 
 import pandas as pd
 
-from gatekit.common.errors import WARNING, some
+from gatekit.common.errors import some
+from gatekit.common.notes import warning
 from gatekit.tables.columns import ARMS, VALUE_LABELS, YES_NO, parse_numbers, plain
 
 _NO_ANSWER = (
@@ -94,7 +95,7 @@ def unlabelled(
         doubt = _doubt_of_arms(labels) if treated_label is None else ""
     else:
         doubt = _doubt_of_numbers(values, labels)
-    return values, [f"{WARNING}{note} {doubt}" if doubt else note]
+    return values, [warning("labels", f"{note} {doubt}") if doubt else note]
 
 
 def _doubt_of_arms(labels: dict[int, str]) -> str:
@@ -132,3 +133,72 @@ def _doubt_of_numbers(values: "pd.Series[Any]", labels: dict[int, str]) -> str:
     if any(_answer(label) == 0 and code > 1 for code, label in labels.items()):
         return "The label 'no' counts as a number above 1. If it should count as 0, recode it."
     return ""
+
+
+# Warnings of categories that may not be what they seem.
+
+
+_SIGN = r"(?:[A-Z]{0,2}[$€£¥₹%]|USD|EUR|GBP|Rs\.?|kg|km|cm|years?)"
+_AMOUNT = rf"[-(]?(?:{_SIGN}\s?-?[0-9][0-9.,\s]*|[0-9][0-9.,\s]*{_SIGN})\)?"
+# Up to this many numbers, such as years or doses, are likely meant as categories.
+_FEW = 10
+
+
+def split_categories(values: "pd.Series[Any]", labels: pd.Index) -> list[str]:
+    """A warning if some of a column's distinct `labels` look like one category."""
+    named = pd.Index(list(value_labels(values).values()))
+    if named.has_duplicates:
+        return [
+            warning(
+                "labels",
+                f"Several codes of {values.name!r} have one label "
+                f"({some(named[named.duplicated()].unique())}), and were kept apart. If they mean "
+                "one thing, give them one code.",
+            )
+        ]
+    if labels.dtype.kind != "O":
+        return []
+    alike = labels[pd.Index([plain(label) for label in labels]).duplicated(keep=False)]
+    if not len(alike):
+        return []
+    return [
+        warning(
+            "labels",
+            f"The values {some(sorted(alike, key=plain), 6)} of {values.name!r} differ only "
+            "in letter case or spaces, and were kept apart. If they mean one thing, spell "
+            "them alike.",
+        )
+    ]
+
+
+def group_warnings(values: "pd.Series[Any]", labels: pd.Index) -> list[str]:
+    """Warnings of a column of groups. Those who gave no answer are a category, but no group."""
+    notes = split_categories(values, labels)
+    if gaps := [label for label in value_labels(values).values() if is_no_answer(label)]:
+        notes.append(
+            warning(
+                "labels",
+                f"The units with {some(gaps)} in {values.name!r} were taken as a group. If "
+                "they are not one, give them their own codes.",
+            )
+        )
+    return notes
+
+
+def numbers_as_categories(values: "pd.Series[Any]", labels: pd.Index) -> list[str]:
+    """A warning if a column's distinct `labels` look like amounts."""
+    text = pd.Series(labels.astype(str))
+    if value_labels(values):
+        amounts = len(labels) > _FEW and not parse_numbers(text)[1].any()
+    else:
+        declared = isinstance(values.dtype, pd.CategoricalDtype)
+        amounts = not declared and len(labels) > 2 and text.str.fullmatch(_AMOUNT).mean() > 0.5
+    if not amounts:
+        return []
+    return [
+        warning(
+            "labels",
+            f"The covariate {values.name!r} has text or labels such as {some(labels, 3)}, "
+            "so each value is a category. If it is an amount, store it as plain numbers.",
+        )
+    ]

@@ -97,7 +97,7 @@ def test_a_large_network_is_not_promised_the_other_checks(edges, cluster, capsys
 
 
 def test_files_that_cannot_be_read_in_parts(edges, cluster, capsys, tmp_path):
-    text, on_cluster = edges.to_csv(index=False), ["--scheduler", cluster.scheduler.address]
+    text, distributed = edges.to_csv(index=False), ["--scheduler", cluster.scheduler.address]
     for data, cause in [
         (gzip.compress(text.encode()), "neither compressed nor UTF-16"),
         (text.encode("utf-16"), "neither compressed nor UTF-16"),
@@ -106,8 +106,8 @@ def test_files_that_cannot_be_read_in_parts(edges, cluster, capsys, tmp_path):
         (b"PAR1 cut short", "may be damaged"),
     ]:
         (tmp_path / "edges").write_bytes(data)
-        assert cause in estimate(capsys, "edges", *on_cluster)
-    assert "cannot be opened" in estimate(capsys, "absent", *on_cluster)
+        assert cause in estimate(capsys, "edges", *distributed)
+    assert "cannot be opened" in estimate(capsys, "absent", *distributed)
 
 
 @pytest.mark.parametrize(

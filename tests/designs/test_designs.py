@@ -18,8 +18,7 @@ from scipy import stats
 
 import gatekit as gk
 from gatekit.features.names import parse
-from gatekit.features.regressors import regressors
-from gatekit.features.terms import bind
+from gatekit.features.regressors import bind, regressors
 
 
 @pytest.mark.parametrize("name", DESIGNS)
@@ -35,7 +34,7 @@ def test_draws_follow_the_design(name):
 @pytest.mark.parametrize("name", DESIGNS)
 def test_draws_do_not_depend_on_the_batch_size(name, monkeypatch):
     whole = tiny_experiment(name).draw(n_draws=70, rng=0)
-    monkeypatch.setattr("gatekit.designs.randomization._BATCH_DRAWS", 3)
+    monkeypatch.setattr("gatekit.designs.base._BATCH_DRAWS", 3)
     np.testing.assert_array_equal(tiny_experiment(name).draw(n_draws=70, rng=0), whole)
 
 

@@ -10,9 +10,9 @@ from helpers import Z, assert_mean, assert_rate, dense, random_experiment, row_s
 from scipy import stats
 
 import gatekit as gk
-from gatekit.designs import dispersion
+from gatekit.designs import base
 from gatekit.features.names import parse
-from gatekit.features.terms import bind
+from gatekit.features.regressors import bind
 
 GROUP = np.array([0, 0, 0, 0, 1, 1, 1, 2])
 SOME = np.array([1, 1, 1, 0, 1, 1, 0, 1], dtype=bool)
@@ -214,11 +214,11 @@ def test_an_undeclared_two_stage_design_is_pointed_out(design):
 @pytest.mark.parametrize(("n_groups", "size", "p"), [(40, 10, 0.5), (200, 2, 0.2), (60, 20, 0.1)])
 def test_the_dispersion_warning_keeps_its_rate(monkeypatch, n_groups, size, p):
     # The real rate is too small to simulate, so this checks the same approximation at 5%.
-    monkeypatch.setattr(dispersion, "_IMPLAUSIBLE", 0.05)
+    monkeypatch.setattr(base, "_IMPLAUSIBLE", 0.05)
     exp = classes(gk.Bernoulli(p), n_groups=n_groups, size=size)
     rest = exp.population.eligible, [exp.units["g"].to_numpy()]
     W = exp.draw(n_draws=1500, rng=1).T.astype(bool)
-    assert_rate([bool(dispersion.dispersion_notes(exp.randomization, w, *rest)) for w in W], 0.05)
+    assert_rate([bool(base.dispersion_notes(exp.randomization, w, *rest)) for w in W], 0.05)
 
 
 @pytest.mark.parametrize("design", [gk.Stratified("g", 0.5), gk.Saturation("g", shares=[0.5])])

@@ -168,7 +168,7 @@ def test_a_perfect_fit_raises_no_alarm(level, effect):
 
 
 def test_a_check_that_cannot_be_computed_is_a_note(monkeypatch):
-    monkeypatch.setattr("gatekit.diagnostics.richer_models._MOST_WALKS", 10)
+    monkeypatch.setattr("gatekit.diagnostics.feature_check._MOST_WALKS", 10)
     check = assert_rows_are_fits(case("random", n=120).exp, ["frac1", "lim2"])
     assert said(check, "The reach check cannot be computed")
     assert rows(check).loc["reach", NUMBERS].isna().all()

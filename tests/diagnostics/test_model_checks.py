@@ -10,7 +10,7 @@ import sensitivity as benchmark
 from helpers import Z, assert_mean, assert_rate, experiment, random_experiment, row_shares
 
 import gatekit as gk
-from gatekit.features.walks import Continued
+from gatekit.features.neighbours import Continued
 
 
 def in_clusters(exp):

@@ -7,7 +7,7 @@ from helpers import Z, assignments, dense, experiment, random_experiment, tiny_g
 from scipy import stats
 
 import gatekit as gk
-from gatekit.estimators.exposure import PROPENSITY_DRAWS, exposure, exposure_weights
+from gatekit.estimators.baselines import PROPENSITY_DRAWS, exposure, exposure_weights
 
 
 def is_exposed(S, w, q):

@@ -7,7 +7,7 @@ from scipy import sparse
 
 import gatekit as gk
 from gatekit.features.names import parse
-from gatekit.features.terms import bind
+from gatekit.features.regressors import bind
 from gatekit.inference.design_variance import SplitWeights, influence, reciprocal_pairs
 
 
@@ -33,10 +33,10 @@ def test_the_variance_is_conservative_by_the_squared_means(effects, kind, featur
             # With weights of mean 0 as well, no coin has a mean, and the estimate is unbiased.
             intercept, *g = (arms[0] * (w - p) for arms in gradients)
         a, own = (intercept + sum(x * (M @ v) for x, M in zip(g, S, strict=True)) for v in (w, p))
-        pulls = {}
+        slopes = {}
         for term, g_k in zip(terms, g, strict=True):
-            pulls[term.operator] = pulls.get(term.operator, 0) + g_k * term.scale
-        weights = SplitWeights(a, own, pulls, w, exp.randomization, True)
+            slopes[term.operator] = slopes.get(term.operator, 0) + g_k * term.scale
+        weights = SplitWeights(a, own, slopes, w, exp.randomization, True)
         found.append([a @ e, reciprocal_pairs(weights, e), *influence(weights, e)])
         chances.append(chance)
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse
 
 import gatekit as gk
-from gatekit.network import places
+from gatekit.network import groups
 
 
 def near(distances, radius):
@@ -93,7 +93,7 @@ def test_bad_input(columns, options, message):
 
 
 def test_no_pairs_and_too_many(monkeypatch):
-    monkeypatch.setattr(places, "MAX_LISTED_EDGES", 2)
+    monkeypatch.setattr(groups, "MAX_LISTED_EDGES", 2)
     assert gk.Network.from_coordinates(UNITS, "lat", radius=0.5).degree.tolist() == [0, 0, 0]
     assert gk.Network.from_coordinates(UNITS, "lat", radius=1).n_edges == 2
     with pytest.raises(gk.InputError, match="About 3 pairs"):

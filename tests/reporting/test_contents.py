@@ -121,8 +121,8 @@ def test_a_large_experiment_says_what_was_left_out(data, monkeypatch):
 
 def test_a_placebo_that_falls_short_is_a_warning(data):
     found = gk.placebo(data.experiment(), gk.difference_in_means, n_draws=20, rng=0)
-    assert not page._doubts(None, replace(found, coverage=0.9))
-    assert "too narrow" in page._doubts(None, replace(found, coverage=0.7))[0]
+    assert not page._warnings(None, replace(found, coverage=0.9))
+    assert "too narrow" in page._warnings(None, replace(found, coverage=0.7))[0]
 
 
 def test_a_short_placebo_is_run_again_with_more_draws(data, monkeypatch):

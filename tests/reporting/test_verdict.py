@@ -3,7 +3,7 @@ from math import inf
 
 import pytest
 
-from gatekit.reporting.verdict import verdict
+from gatekit.reporting.wording import verdict
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from helpers import Z, assert_rate, random_experiment
 
 import gatekit as gk
 from gatekit import simulate
-from gatekit.estimators import gram
+from gatekit.estimators import standard_errors
 from gatekit.estimators.regression import Regression
 
 MODELS = {delta: simulate.LinearInMeans(delta=delta) for delta in (0, 1, 2)}
@@ -52,8 +52,10 @@ def test_weights_are_worked_out_once_an_assignment(monkeypatch):
 
 
 def test_algorithm_1_runs_once_a_study_and_nothing_is_kept_afterwards(monkeypatch):
-    exp, calls, original = random_experiment()[0], [], gram.quick_variance_factors
-    monkeypatch.setattr(gram, "quick_variance_factors", lambda *a: calls.append(1) or original(*a))
+    exp, calls, original = random_experiment()[0], [], standard_errors.quick_variance_factors
+    monkeypatch.setattr(
+        standard_errors, "quick_variance_factors", lambda *a: calls.append(1) or original(*a)
+    )
     paper = partial(gk.ols, features="frac1", se="iid", n_draws=20, rng=0)
     seen = []
     runs = simulate.runs(exp, MODELS, lambda e: seen.append(e) or paper(e), n_draws=5, rng=0)

@@ -4,7 +4,6 @@ The table is read twice: once for its ids, which come here to be matched with th
 to shuffle its edges. Only the first rows come here too, to show which columns are the ends.
 """
 
-import re
 import threading
 from collections import Counter
 from collections.abc import Hashable, Sequence
@@ -16,18 +15,17 @@ import numpy as np
 import pandas as pd
 
 from gatekit import tables
-from gatekit.common.arrays import firsts
+from gatekit.common.arrays import Array, Sparse, firsts
 from gatekit.common.errors import InputError, counted
-from gatekit.common.types import Array, Sparse
+from gatekit.common.notes import of_kind
 from gatekit.network import edge_table
-from gatekit.network.edges import EdgeList, simple_notes
-from gatekit.network.ends import SAMPLE, zero_tie_notes, zeros_in
-from gatekit.network.placement import Ends, Matching, Placement
-from gatekit.network.remote import blocks, tasks
+from gatekit.network.edge_table import SAMPLE, zero_tie_notes, zeros_in
+from gatekit.network.edges import EdgeList, Unsure, simple_notes
+from gatekit.network.matching import Ends, Matching, Placement
+from gatekit.network.remote import sums, tasks
 from gatekit.network.remote.sums import RemoteSums, Stored, store
-from gatekit.network.remote.tasks import ClusterError, Delayed
-from gatekit.network.ties import MOST_EDGES_FOR_COMPONENTS, Ties, refuse_on_cluster
-from gatekit.network.unsure import Unsure
+from gatekit.network.remote.tasks import Delayed, DistributedError
+from gatekit.network.ties import MOST_EDGES_FOR_COMPONENTS, Ties, refuse_distributed
 
 # A partition holds few edges beside the range of its ids, and a table is still faster than hashing.
 _SPREAD = 64
@@ -64,11 +62,11 @@ class RemoteEdges(Ties):
     unsure: Unsure = field(default_factory=Unsure)
     matching: Matching | None = None  #: the join, whose notes wait for the tally
     by_index = False
-    on_cluster = True
+    distributed = True
 
     def joined(self, units: pd.Index) -> "RemoteEdges":
-        doubts = self.unsure.notes(units)
-        if self.ids.equals(units) and not doubts:
+        warnings = self.unsure.notes(units)
+        if self.ids.equals(units) and not warnings:
             return self
         matching = Matching(units, self.ids)
         if len(self.ids) and not (matching.placement.rows >= 0).any():
@@ -79,7 +77,7 @@ class RemoteEdges(Ties):
             self,
             ids=units,
             parts=[tasks.later(_placed, part, placement) for part in self.parts],
-            earlier_notes=(*(self._built[1] if self.matching else self.earlier_notes), *doubts),
+            earlier_notes=(*(self._built[1] if self.matching else self.earlier_notes), *warnings),
             unsure=Unsure(),
             matching=matching,
         )
@@ -118,7 +116,7 @@ class RemoteEdges(Ties):
         if self.n_edges > MOST_EDGES_FOR_COMPONENTS:
             return None
         stored, n = self._built[0], len(self.ids)
-        found = stored.total(blocks.Block.components, blocks.merged_components, n)
+        found = stored.total(sums.Block.components, sums.merged_components, n)
         return np.asarray(pd.factorize(found)[0])
 
     @cached_property
@@ -127,7 +125,7 @@ class RemoteEdges(Ties):
 
     @property
     def adjacency(self) -> Sparse:
-        refuse_on_cluster("The adjacency matrix")
+        refuse_distributed("The adjacency matrix")
 
 
 def from_partitions(
@@ -144,7 +142,7 @@ def from_partitions(
     names = edge_table.end_names(top, source, target, weight)
     sample = _Reading(names, weight, []).rows(top, None)[0]
     guessed = source is None or target is None
-    doubts, ties = edge_table.column_doubts(top, names, weight, guessed, sample)
+    warnings, ties = edge_table.column_warnings(top, names, weight, guessed, sample)
     reading = _Reading(names, weight, ties)
 
     surveys = [tasks.later(_survey, p, k, reading, outputs=2) for k, p in enumerate(partitions)]
@@ -156,7 +154,7 @@ def from_partitions(
     notes = [
         *_reader_notes(tally, file),
         *edge_table.row_notes(top, weight, tally),
-        *doubts,
+        *warnings,
         *zero_tie_notes({name: tally["zeros", name] for name in ties}),
     ]
     sent = tasks.shared(ids)
@@ -189,8 +187,9 @@ def _reader_notes(tally: Counter[Any], file: str | None) -> list[str]:
         return []
     said = {key[1]: n for key, n in tally.items() if isinstance(key, tuple) and key[0] == "note"}
     # A note that counts something, such as empty rows, has counted it in one part only.
+    counts = of_kind(said, "count", "skipped lines")
     notes = [
-        f"{note} (In each of {n:,} parts.)" if n > 1 and re.match(r"[^']*\b\d+ ", note) else note
+        f"{note} (In each of {n:,} parts.)" if n > 1 and note in counts else note
         for note, n in said.items()
     ]
     more = [f"{len(notes) - 10:,} more notes on its parts are left out."] * (len(notes) > 10)
@@ -218,7 +217,7 @@ def _numbered(
         with _lookup:
             places = ids.get_indexer(edges.ids.astype("string"))
     if (places < 0).any():
-        raise ClusterError("The edge table changed while it was read. Nothing was estimated.")
+        raise DistributedError("The edge table changed while it was read. Nothing was estimated.")
     places = places.astype(np.int32)
     return Ends(places[edges.source], places[edges.target], edges.weight), Counter()
 

@@ -1,24 +1,144 @@
-"""Shuffle the edges into blocks that stay on the workers, and sum over neighbours there."""
+"""Shuffle the edges into blocks that stay on the workers, and sum over neighbours there.
+
+Each pair of units has an owner, one of the two, and a block holds all the pairs of some owners.
+So repeats and reversals meet in one block, and an undirected edge is stored only once.
+"""
 
 import operator
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
 import pyarrow
+from scipy import sparse
 
-from gatekit.common.arrays import checksum, scale_rows
+from gatekit.common.arrays import Array, Floats, Sparse, checksum, firsts, scale_rows
 from gatekit.common.errors import InputError
-from gatekit.common.types import Array, Floats, Sparse
+from gatekit.network.matching import Ends
 from gatekit.network.operators import Pairs, in_single_precision
-from gatekit.network.placement import Ends
-from gatekit.network.remote import blocks, tasks
-from gatekit.network.remote.tasks import ClusterError, Delayed
-from gatekit.network.ties import refuse_on_cluster
+from gatekit.network.remote import tasks
+from gatekit.network.remote.tasks import Delayed, DistributedError
+from gatekit.network.ties import refuse_distributed
+
+
+def owned(ends: Ends, directed: bool) -> pd.DataFrame:
+    """Edges without loops, as a table to shuffle by owner. Its `other` is 2 j + a direction."""
+    source, target, weight = ends
+    # By parity, so that the low ids do not own most pairs, nor a hub all of its own.
+    reverse = (source > target) ^ ((source ^ target) & 1).astype(bool)
+    other = np.where(reverse, source, target).astype(np.uint32) << 1
+    if directed:
+        other |= reverse
+    columns = {"owner": np.where(reverse, target, source).astype(np.int32), "other": other}
+    return pd.DataFrame(columns if weight is None else columns | {"weight": weight}, copy=False)
+
+
+class Rows(NamedTuple):
+    """A CSR matrix that stores no entries when they are all 1."""
+
+    indptr: Array
+    indices: Array
+    data: Floats | None
+
+    def matrix(self, n: int, dtype: type, weighted: bool = True) -> Sparse:
+        plain = self.data is None or not weighted
+        data = np.ones(len(self.indices), dtype) if plain else self.data
+        return sparse.csr_array((data, self.indices, self.indptr), shape=(len(self.indptr) - 1, n))
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """For each owner i, `outward` has S[i, j] and `inward` has S[j, i]."""
+
+    owners: Array
+    outward: Rows
+    inward: Rows
+    n_edges: int
+    checksum: int
+
+    def __sizeof__(self) -> int:
+        # Dask asks this to decide what to spill to disk.
+        arrays = {id(a): a for a in (self.owners, *self.outward, *self.inward) if a is not None}
+        return sum(values.nbytes for values in arrays.values())
+
+    def product(self, x: Array, kind: str) -> Array:
+        """This block's part of S x ("plain"), of S' x, of (S * S') x, or of the counts."""
+        first, second = self.outward, self.inward
+        if kind == "transposed":
+            first, second = second, first
+        weighted = first.data is not None and kind != "counts"
+        narrow = {"bool": np.int32, "float32": np.float32}
+        dtype = np.float64 if weighted else narrow.get(x.dtype.name, np.float64)
+        x = x.astype(dtype, copy=False)
+        rows = first.matrix(len(x), dtype, weighted)
+        columns = rows if first is second else second.matrix(len(x), dtype, weighted)
+        if kind == "mutual":
+            rows = columns = rows.multiply(columns)
+        total: Array = columns.T @ x[self.owners]
+        total[self.owners] += rows @ x
+        return total
+
+    def within(self, groups: Array, by: Floats) -> Floats:
+        """This block's part of S `by`, over the edges that stay inside a group."""
+        n, total = len(groups), np.zeros(len(groups))
+        for rows, is_outward in [(self.outward, True), (self.inward, False)]:
+            owner, other = np.repeat(self.owners, np.diff(rows.indptr)), rows.indices
+            i, j = (owner, other) if is_outward else (other, owner)
+            weight = (groups[i] == groups[j]) * by[j]
+            total += np.bincount(i, weight if rows.data is None else weight * rows.data, n)
+        return total
+
+    def components(self, n: int) -> Array:
+        """Each unit's connected component, if there were only these edges."""
+        both = self.outward.matrix(n, np.float64) + self.inward.matrix(n, np.float64)
+        owner, other = both.nonzero()
+        return _components(self.owners[owner], other, n)
+
+
+def block(table: pd.DataFrame, directed: bool) -> Block:
+    """The distinct edges of one part of the shuffled table. A repeat keeps its largest weight."""
+    pairs = table["owner"].to_numpy().astype(np.int64)
+    pairs <<= 32
+    pairs |= table["other"].to_numpy()
+    weight = table["weight"].to_numpy()[np.argsort(pairs)] if "weight" in table else None
+    pairs.sort()
+    first = firsts(pairs)
+    if weight is not None and len(weight):
+        weight = np.maximum.reduceat(weight, np.flatnonzero(first))
+    pairs = pairs[first]
+    total = checksum(pairs) if weight is None else checksum(pairs, weight)
+    owner, other = (pairs >> 32).astype(np.int32), pairs.astype(np.uint32)
+    del pairs
+    owners = owner[firsts(owner)]
+
+    def rows(keep: Array | slice) -> Rows:
+        indices = (other[keep] >> 1).view(np.int32)
+        indptr = np.append(np.searchsorted(owner[keep], owners), len(indices)).astype(np.int32)
+        return Rows(indptr, indices, None if weight is None else weight[keep])
+
+    if not directed:
+        both_ways = rows(slice(None))
+        return Block(owners, both_ways, both_ways, len(owner), total)
+    reverse = (other & 1).astype(bool)
+    return Block(owners, rows(~reverse), rows(reverse), len(owner), total)
+
+
+def merged_components(first: Array, second: Array) -> Array:
+    """The components when units that are together in either labelling stay together."""
+    n = len(first)
+    return _components(first, n + second, 2 * n)[first]
+
+
+def _components(source: Array, target: Array, n: int) -> Array:
+    from scipy.sparse.csgraph import connected_components
+
+    graph = sparse.coo_array((np.ones(len(source)), (source, target)), shape=(n, n))
+    return np.asarray(pd.factorize(connected_components(graph, directed=False)[1])[0])
+
 
 #: Sorting a block takes about 30 bytes an edge. Each block adds a vector to every sum.
 EDGES_A_BLOCK = 5_000_000
@@ -42,7 +162,7 @@ class Stored:
         `combine` may overwrite its first argument.
         """
         if any(future.client.status != "running" for future in self.futures):
-            raise ClusterError("The cluster that held the edges has been closed.")
+            raise DistributedError("The cluster that held the edges has been closed.")
         _release_arrow_memory()
         sent = tasks.shared(args)
         totals, steps = [], []
@@ -71,10 +191,10 @@ def _release_arrow_memory() -> None:
 
 
 def _add_block(
-    so_far: Array | None, block: blocks.Block, expected: int, method: Any, combine: Any, args: Any
+    so_far: Array | None, block: Block, expected: int, method: Any, combine: Any, args: Any
 ) -> Any:
     if block.checksum != expected:
-        raise ClusterError(
+        raise DistributedError(
             "A lost worker's edges were read again, and had changed. Build the experiment again, "
             "from edges that stay the same. Nothing was estimated."
         )
@@ -92,7 +212,7 @@ def _to_shuffle(part: tuple[Ends, Counter[str]], directed: bool) -> tuple[Any, C
     ends, tally = part
     kept = ends.keeping(ends.source != ends.target)
     counts = Counter(loops=len(ends.source) - len(kept.source), kept=len(kept.source))
-    return blocks.owned(kept, directed), tally + counts
+    return owned(kept, directed), tally + counts
 
 
 def store(
@@ -103,11 +223,11 @@ def store(
 
     pairs = [tasks.later(_to_shuffle, part, directed, outputs=2) for part in parts]
     none = np.zeros(0, np.int32)
-    meta = blocks.owned(Ends(none, none, np.zeros(0) if weighted else None), directed)
+    meta = owned(Ends(none, none, np.zeros(0) if weighted else None), directed)
     frame = dd.from_delayed([pair[0] for pair in pairs], meta=meta, verify_meta=False)
     n_blocks = max(-(-n_rows // EDGES_A_BLOCK), sum(tasks.client().nthreads().values()), 1)
     shuffled = frame.shuffle("owner", ignore_index=True, npartitions=n_blocks, shuffle_method="p2p")
-    built = [tasks.later(blocks.block, part, directed) for part in shuffled.to_delayed()]
+    built = [tasks.later(block, part, directed) for part in shuffled.to_delayed()]
     sizes = [tasks.later(operator.attrgetter("checksum", "n_edges"), part) for part in built]
 
     futures, k = tasks.submit([*built, *sizes, *(pair[1] for pair in pairs)]), len(built)
@@ -156,17 +276,17 @@ class RemoteSums(Pairs):
 
     @property
     def matrix(self) -> Sparse:
-        refuse_on_cluster("This analysis")
+        refuse_distributed("This analysis")
 
     def both_ways(self, matrix: Sparse) -> NoReturn:
-        refuse_on_cluster("The design standard error of features on two layers")
+        refuse_distributed("The design standard error of features on two layers")
 
     def within(self, groups: Array) -> Floats:
         by = self._scaled(np.ones(self.n))
-        return self.stored.total(blocks.Block.within, operator.iadd, groups, by)
+        return self.stored.total(Block.within, operator.iadd, groups, by)
 
     def by_group(self, groups: Array) -> tuple[Sparse, Sparse]:
-        refuse_on_cluster("A design that assigns groups")
+        refuse_distributed("A design that assigns groups")
 
     def _scaled(self, x: Array) -> Array:
         return x if self.by is None else scale_rows(self.by, x)
@@ -177,4 +297,4 @@ class RemoteSums(Pairs):
             batches = np.array_split(x, min(x.shape[1], -(-x.size // EDGES_A_BLOCK)), axis=1)
             if len(batches) > 1:
                 return np.hstack([self._product(batch, kind) for batch in batches])
-        return self.stored.total(blocks.Block.product, operator.iadd, x, kind)
+        return self.stored.total(Block.product, operator.iadd, x, kind)

@@ -6,7 +6,7 @@ from concurrent.futures import CancelledError
 from typing import Any, TypeAlias
 
 from gatekit.common.errors import InputError
-from gatekit.common.progress import progress
+from gatekit.common.parallel import progress
 
 #: A dask.delayed value. Dask has no types for what it will hold.
 Delayed: TypeAlias = Any
@@ -15,7 +15,7 @@ Delayed: TypeAlias = Any
 PATIENCE = 120.0
 
 
-class ClusterError(ConnectionError):
+class DistributedError(ConnectionError):
     """The cluster could not finish. It is no InputError, so that no check passes over it."""
 
 
@@ -87,12 +87,12 @@ def results(futures: Sequence[Any], label: str) -> list[Any]:
             pass
         return list(client().gather(list(futures)))
     except distributed.KilledWorker as error:
-        raise ClusterError(
+        raise DistributedError(
             "Workers died repeatedly on the same task, most likely for want of memory. Give each "
             "more, or cut the edges into smaller partitions. Nothing was estimated."
         ) from error
     except (CancelledError, distributed.comm.CommClosedError) as error:
-        raise ClusterError(
+        raise DistributedError(
             "The edges are no longer on the cluster, which was closed or restarted or lost data "
             "that it cannot read again. Build the experiment again. Nothing was estimated."
         ) from error
@@ -107,7 +107,7 @@ def _finishing(futures: Sequence[Any]) -> Iterator[None]:
             if client().nthreads():
                 seen = time.monotonic()
             elif time.monotonic() - seen > PATIENCE:
-                raise ClusterError(
+                raise DistributedError(
                     f"The cluster has had no workers for {PATIENCE:g} seconds. Nothing was "
                     "estimated."
                 ) from None
