@@ -64,6 +64,7 @@ install: .venv/everything
 calibration: .venv/everything data
 	$(BIN)/python benchmarks/calibration.py
 	$(BIN)/python benchmarks/sweep.py
+	$(BIN)/python benchmarks/findings.py
 	$(BIN)/python benchmarks/bootstrap_placebo.py
 	$(BIN)/python benchmarks/sensitivity.py
 	$(BIN)/python benchmarks/stress.py

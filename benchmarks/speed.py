@@ -214,6 +214,19 @@ def parallel() -> list[dict[str, Any]]:
     return rows
 
 
+def reporting() -> list[dict[str, Any]]:
+    """The report, beside the analysis that it shows."""
+    data, rows = gk.datasets.make_villages(n_villages=500, rng=0), []
+    for design in (gk.Bernoulli(0.5), gk.Saturation("village", shares=[0.3, 0.7])):
+        options = {"units": data.units, "id": "id", "design": design, "rng": 0}
+        exp = gk.simulate.experiment(data.edges, gk.simulate.LinearInMeans(), **options)
+        with tempfile.TemporaryDirectory() as folder:
+            report = partial(gk.report, exp, gk.ols(exp, "frac1"), f"{folder}/report.html")
+            times = seconds(partial(gk.analyze, exp, "frac1", rng=0), report, repeats=3)
+        rows.append({"design": type(design).__name__, "analysis": times[0], "report": times[1]})
+    return rows
+
+
 def importing() -> dict[str, float]:
     def run(code: str) -> Callable[[], object]:
         return partial(subprocess.check_call, [sys.executable, "-c", code])
@@ -237,6 +250,7 @@ def machine() -> dict[str, Any]:
 
 def main() -> None:
     parts = [machine, importing, from_files, markets, monte_carlo, peers, parallel, scaling, sizes]
+    parts.append(reporting)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=[p.__name__ for p in [*parts, billion]])
     only = parser.parse_args().only or [part.__name__ for part in parts]

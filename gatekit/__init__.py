@@ -22,12 +22,14 @@ from gatekit.io.frames import read_table
 from gatekit.io.networks import read_network
 from gatekit.network.communities import graph_clusters
 from gatekit.network.network import Network
+from gatekit.reporting.analysis import Analysis, analyze
 from gatekit.reporting.page import report
 from gatekit.results import Estimate, compare
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Analysis",
     "Bernoulli",
     "Clustered",
     "Complete",
@@ -47,6 +49,7 @@ __all__ = [
     "Specifications",
     "SpilloverTest",
     "Stratified",
+    "analyze",
     "check_design",
     "check_features",
     "compare",

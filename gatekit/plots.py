@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gatekit import features
+from gatekit.common.arrays import Floats
 from gatekit.common.errors import InputError, check_share, some
 from gatekit.experiment import Experiment
 from gatekit.features import Feature
@@ -105,16 +106,24 @@ def feature_distribution(
     """
     worlds = {"no one treated": 0, "observed": None, "everyone treated": 1}
     values = {name: _one(exp, feature, assignment) for name, assignment in worlds.items()}
+    return distributions(values, np.ones(len(exp.ids)), str(values["observed"].name), ax)
+
+
+def distributions(
+    values: Mapping[str, Any], weights: Floats, name: str, ax: "Axes | None"
+) -> "Axes":
+    """A feature's histograms with no one treated, as observed and with all treated."""
     pooled, ax = np.concatenate(list(values.values())), axes(ax)
     low, high = pooled.min(), pooled.max()
     # Bins that split whole numbers unevenly would show peaks that are not in the data.
     whole = bool((pooled % 1 == 0).all())
     step = max(np.ceil((high - low) / 40), 1) if whole else (high - low) / 20 or 1
     bins = np.arange(low - (0.5 if whole else step / 2), high + step, step).tolist()
-    for name, column in values.items():
-        shares = np.full(len(column), 1 / len(column))
-        ax.hist(column, bins, weights=shares, alpha=0.7, color=color(name), label=name)
-    ax.set(xlabel=literal(values["observed"].name), ylabel="share of units")
+    for (label, x), world in zip(values.items(), ("control", "observed", "treated"), strict=True):
+        ax.hist(
+            x, bins, weights=weights / weights.sum(), alpha=0.7, color=color(world), label=label
+        )
+    ax.set(xlabel=literal(name), ylabel="share of units")
     ax.legend(frameon=False)
     return ax
 

@@ -25,6 +25,7 @@ from gatekit.population import Population
 
 #: The columns that every table of estimates has.
 NUMBERS = ["estimate", "std_error", "conf_low", "conf_high"]
+Numbers = tuple[float, float, float, float]
 #: The values, index and columns of a data frame, which is slow to make and seldom wanted.
 Table = tuple[Floats, list[str], list[str]]
 
@@ -238,7 +239,7 @@ class Estimate:
           Mean if everyone is treated   2.91
           Mean if no one is treated     1.304
         """
-        return summary_with(self, level, {})
+        return summary_with(self, level, {}, {}, [*level_warning(level), *self.notes])
 
     @property
     def _title(self) -> str:
@@ -254,23 +255,29 @@ class Estimate:
         return as_html(self._title, self.tidy().drop(columns="term"), self.notes)
 
 
-def summary_with(fit: Estimate, level: float, more: Mapping[str, str]) -> str:
-    """An estimate as text, with more rows under its interval."""
+def summary_with(
+    fit: Estimate,
+    level: float,
+    under: Mapping[str, str],
+    last: Mapping[str, str],
+    notes: Iterable[str],
+) -> str:
+    """An estimate as text, with more rows under its interval and at the end."""
     rows = {"Estimate": f"{fit.estimate:.4g}"}
     if not math.isnan(fit.std_error):
         low, high = fit.confint(level)
         se, kind = (fit.se, "") if fit._test is None else ("design", f" ({fit.se})")
         rows[f"Standard error ({se})"] = f"{fit.std_error:.4g}"
         rows[f"{level * 100:g}% interval{kind}"] = f"{low:.4g} to {high:.4g}"
-        rows |= more
+        rows |= under
         rows["p-value"] = f"{fit.p_value:.2g}"
     rows["Mean if everyone is treated"] = f"{fit.mean_treated:.4g}"
     rows["Mean if no one is treated"] = f"{fit.mean_control:.4g}"
     if fit.n_exposed and fit.effective_size:
         rows["Units exposed"] = "{:,} treated, {:,} control".format(*fit.n_exposed)
         rows["Effective size"] = "{:,.1f} treated, {:,.1f} control".format(*fit.effective_size)
-    body = "\n".join(f"  {name:<29} {value}" for name, value in rows.items())
-    return as_text(fit._title, body, dict.fromkeys([*level_warning(level), *fit.notes]))
+    body = "\n".join(f"  {name:<29} {value}" for name, value in {**rows, **last}.items())
+    return as_text(fit._title, body, notes)
 
 
 def describe(

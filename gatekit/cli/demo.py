@@ -10,6 +10,7 @@ from gatekit.designs import Stratified
 from gatekit.estimators.baselines import difference_in_means
 from gatekit.estimators.least_squares import ols
 from gatekit.experiment import Experiment
+from gatekit.reporting.analysis import analyze
 from gatekit.results import compare
 
 
@@ -33,6 +34,8 @@ def _default_analysis(exp: Experiment, feature_sets: list[list[str]]) -> None:
     fits = [difference_in_means(exp), *(ols(exp, features) for features in feature_sets)]
     table = compare(fits).set_index("term").rename_axis(None)
     _show(table[["estimate", "std_error", "conf_low", "conf_high"]])
+    _say(f"What the experiment shows, with the features {', '.join(feature_sets[0])}:")
+    print(analyze(exp, feature_sets[0], rng=0), end="\n\n", flush=True)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -58,9 +61,3 @@ def run(args: argparse.Namespace) -> None:
     _show(pd.concat({"published": paper.published(5), "reproduced": paper.table5(rng=0)}, axis=1))
     feature_sets = [["frac1"], ["frac1", "num1"], ["frac1", "frac2", "num1", "num2"]]
     _default_analysis(data.experiment(design=Stratified("address")), feature_sets)
-    _say(
-        "Each estimate is a change in the share who buy insurance: the difference in means counts "
-        "only a farmer's own session, and the adjusted rows add friends' spillover. Features of "
-        "friends (frac1, num1) give an effect well away from zero, but adding friends of friends "
-        "leaves it poorly determined."
-    )

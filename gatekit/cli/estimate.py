@@ -19,19 +19,19 @@ from gatekit.cli.shell import command_line
 from gatekit.common.errors import InputError, check_choice, check_count, check_share
 from gatekit.common.notes import warnings_in
 from gatekit.designs import Bernoulli, Clustered, Complete, Design, Saturation, Stratified
-from gatekit.diagnostics.feature_check import FeatureCheck, affordable_check
 from gatekit.estimators.baselines import difference_in_means, hajek, horvitz_thompson
 from gatekit.estimators.cross_fitting import crossfit
 from gatekit.estimators.least_squares import ols
 from gatekit.experiment import Experiment
 from gatekit.features.names import needs_all_edges
-from gatekit.inference.intervals import level_warning
 from gatekit.io.frames import read_table
 from gatekit.io.networks import read_network
 from gatekit.network.network import Network
 from gatekit.network.remote.tasks import DistributedError, dask_modules
 from gatekit.network.ties import refuse_distributed
-from gatekit.reporting.page import check_destination, report
+from gatekit.reporting.analysis import Examined, examine
+from gatekit.reporting.page import check_destination, write_report
+from gatekit.reporting.wording import CAUTIOUS, GLOBAL, MISSED
 from gatekit.results import Estimate, summary_with
 
 
@@ -135,24 +135,20 @@ def _unused(args: argparse.Namespace) -> list[str]:
     return notes
 
 
-def _as_json(fit: Estimate, check: FeatureCheck | None, args: argparse.Namespace) -> str:
+def _as_json(examined: Examined, args: argparse.Namespace) -> str:
+    analysis, fit, check = examined.analysis, examined.analysis.fit, examined.check
     record: dict[Any, Any] = {"method": fit.method, **fit.tidy(args.level).iloc[0].drop("term")}
     record |= {"level": args.level, "seed": args.seed}
-    for name in (
-        "se",
-        "df",
-        "design",
-        "estimand",
-        "mean_treated",
-        "mean_control",
-        "n_units",
-        "n_edges",
-        "notes",
-    ):
+    for name in ("se", "df", "design", "estimand", "mean_treated", "mean_control"):
         record[name] = getattr(fit, name)
-    record["cautious_low"], record["cautious_high"] = check.interval if check else (None, None)
-    rows = check.tidy().to_dict("records") if check else []
-    record["checks"] = [_finite(row) for row in rows]
+    record |= {"n_units": fit.n_units, "n_edges": fit.n_edges, "notes": examined.notes}
+    cautious = examined.rows.get(CAUTIOUS)
+    record["cautious_low"] = cautious.conf_low if cautious else None
+    record["cautious_high"] = cautious.conf_high if cautious else None
+    record |= {"finding": analysis.finding, "conclusion": analysis.conclusion}
+    checks = check.tidy() if check else pd.DataFrame()
+    for name, table in [("checks", checks), ("rows", analysis.tidy()), ("slopes", analysis.slopes)]:
+        record[name] = [_finite(row) for row in table.to_dict("records")]
     return json.dumps(_finite(record), indent=2, allow_nan=False)
 
 
@@ -163,19 +159,23 @@ def _finite(record: dict[Any, Any]) -> dict[Any, Any]:
     }
 
 
-def _as_text(fit: Estimate, check: FeatureCheck | None, level: float) -> str:
-    if check is None:
-        return fit.summary(level)
-    low, high = check.interval
-    return summary_with(
-        fit, level, {f"Cautious {level * 100:g}% interval": f"{low:.4g} to {high:.4g}"}
-    )
+def _as_text(examined: Examined, level: float) -> str:
+    under, last, percent = {}, {}, f"{level * 100:g}%"
+    for term, row in examined.rows.items():
+        interval = f"{row.conf_low:.4g} to {row.conf_high:.4g}"
+        if term == CAUTIOUS:
+            under[f"Cautious {percent} interval"] = interval if row.informative else "uninformative"
+        elif term != GLOBAL:
+            label = "Missed by the A/B test" if term == MISSED else term
+            last[label] = f"{row.estimate:.4g} ({interval})"
+    lead, routine = examined.lead()
+    return f"{lead}\n\n{summary_with(examined.analysis.fit, level, under, last, routine)}"
 
 
 def run(args: argparse.Namespace) -> None:
     check_share("--level", args.level)
     _check_network_options(args)
-    notes = [*level_warning(args.level), *_unused(args)]
+    notes = _unused(args)
     if args.features is None:
         args.features = ["frac1"]
     check_count("--seed", args.seed, 0)
@@ -189,18 +189,20 @@ def run(args: argparse.Namespace) -> None:
 
 def _analyse(exp: Experiment, args: argparse.Namespace, notes: list[str]) -> None:
     fit = _fit(exp, args)
-    check = None
-    if args.method == "ols" and not args.no_checks and fit.se is not None:
-        check = affordable_check(exp, args.features, args.level, args.seed)
-    said = (*notes, *fit.notes, *(check.notes if check else ()))
-    fit = replace(fit, notes=tuple(dict.fromkeys(said)))
+    fit = replace(fit, notes=(*notes, *fit.notes))
+    # A report has every check, and the terminal then shows the same analysis.
+    checks = not args.no_checks or args.report is not None
+    of_model = args.report is not None or (checks and args.method == "ols" and fit.se is not None)
+    examined = examine(
+        exp, fit, args.level, args.seed, check_model=of_model, check_assignment=checks
+    )
+    warnings = warnings_in(examined.notes)
     if args.report is not None:
         command = command_line(["gatekit", *args.words])
-        report(exp, fit, args.report, level=args.level, rng=args.seed, command=command)
-
-    for note in warnings_in(fit.notes):
+        warnings += write_report(exp, examined, args.report.expanduser(), args.seed, command)
+    for note in warnings:
         print(f"gatekit: warning: {note.text}", file=sys.stderr)
-    print(_as_json(fit, check, args) if args.json else _as_text(fit, check, args.level))
+    print(_as_json(examined, args) if args.json else _as_text(examined, args.level))
 
 
 # The options of ``gatekit estimate``.
@@ -306,7 +308,7 @@ def add_estimate_options(parser: argparse.ArgumentParser) -> None:
         help="the kind of standard error, or none (default: design)",
     )
     add("--no-recenter", action="store_true", help="do not control for expected features")
-    add("--no-checks", action="store_true", help="skip the checks of the features")
+    add("--no-checks", action="store_true", help="skip the checks of the features and design")
     add("--level", type=float, default=0.95, help="the confidence level (default: 0.95)")
     add("--seed", type=int, default=0, help="the seed of any random draws (default: 0)")
 

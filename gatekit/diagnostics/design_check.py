@@ -14,6 +14,7 @@ from gatekit.common.errors import check_count, counted, generator
 from gatekit.common.notes import Readable, warning
 from gatekit.experiment import Experiment, check_edges_at_hand
 from gatekit.network.communities import communities
+from gatekit.network.groups import GroupTies
 from gatekit.network.operators import Matrix
 from gatekit.reuse import seeded
 
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 
 #: Finding communities is by far the slowest step, and takes minutes beyond this.
 MAX_COMMUNITY_EDGES = 1_000_000
+#: The limits of the check that every analysis makes.
+MAX_QUICK_UNITS, _QUICK_COMMUNITY_EDGES = 50_000, 25_000
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -194,11 +197,28 @@ def check_design(
     """
     check_edges_at_hand(exp, "check_design")
     check_count("n_draws", n_draws, 2)
+    return _check(exp, groups, n_draws, rng, MAX_COMMUNITY_EDGES)
+
+
+def affordable_design_check(exp: Experiment, seed: int) -> DesignCheck | None:
+    """As much of the check as takes a second or two, or None if that is none of it."""
+    ties = exp.network.ties
+    listed = 0 if isinstance(ties, GroupTies) else ties.n_edges
+    if any(layer.ties.distributed for layer in exp.layers.values()):
+        return None
+    if len(exp.ids) > MAX_QUICK_UNITS or listed > 10 * MAX_QUICK_UNITS:
+        return None
+    return _check(exp, None, 999, seed, _QUICK_COMMUNITY_EDGES)
+
+
+def _check(
+    exp: Experiment, groups: Hashable | None, n_draws: int, rng: Seed, most_edges: int
+) -> DesignCheck:
     rng, codes = generator(seeded(rng)), None
     if groups is not None:
         codes = tables.groups(exp.table, groups, exp.ids, "group")[0]
         notes = [f"Imbalance is over the {counted(codes.max() + 1, 'group')} of {groups!r}."]
-    elif exp.network.n_edges <= MAX_COMMUNITY_EDGES:
+    elif exp.network.n_edges <= most_edges:
         codes = communities(exp.network, 1.0, rng)
         notes = [f"Imbalance is over {counted(codes.max() + 1, 'community', 'communities')}."]
     else:

@@ -21,15 +21,14 @@ from gatekit.estimators.least_squares import (
     least_squares,
     partners,
     richer,
+    with_interval,
 )
 from gatekit.estimators.regression import Fit, as_analysed
-from gatekit.estimators.standard_errors import standard_error
 from gatekit.experiment import Experiment, check_edges_at_hand
 from gatekit.features.base import Feature, OnNetwork
 from gatekit.features.names import Features, names_of, parse
 from gatekit.features.neighbours import Neighbours, count, fraction, lim, threshold
 from gatekit.features.regressors import expectations
-from gatekit.inference.intervals import critical_value
 from gatekit.network.network import find_layer
 from gatekit.results import NUMBERS
 from gatekit.reuse import seeded
@@ -306,15 +305,12 @@ class RicherModels:
         self.rows[name] |= {"added": names_of(model.added), **tested}
 
     def _record(self, name: str, fit: Fit) -> None:
-        effect = fit.regression.effect
-        uncertainty = standard_error(self.exp, fit, effect, "design", self.n_draws, self.seed)
-        estimate = fit.at(effect.targets)
-        half_width = critical_value(self.level, uncertainty.df) * uncertainty.std_error
-        numbers = estimate, uncertainty.std_error, estimate - half_width, estimate + half_width
+        targets = fit.regression.effect.targets
+        numbers, notes = with_interval(self.exp, fit, targets, self.level, self.seed, self.n_draws)
         self.rows[name] = {"model": name, "added": "", **dict(zip(NUMBERS, numbers, strict=True))}
         self.warnings[name] = [
             remark("cautious model", f"For the cautious interval: {note.text}")
-            for note in warnings_in(uncertainty.notes)
+            for note in warnings_in(notes)
         ]
 
     def _same_as(self, other: str, name: str) -> None:

@@ -72,8 +72,10 @@ class Plan(Readable):
         title = (
             f"Plan: effects detectable with {self.power:.0%} power by {self.level:.0%} intervals"
         )
-        return title + (
-            "" if self.effect is None else f"\nPower is for an effect of {self.effect:g}."
+        effect = "" if self.effect is None else f"\nPower is for an effect of {self.effect:g}."
+        return (
+            f"{title}{effect}\nThis holds for the global row of the analysis. The cautious row has "
+            "far less power."
         )
 
     def tidy(self) -> pd.DataFrame:
@@ -244,6 +246,7 @@ def plan(
 
     Effects that vary between units, or that the features miss, add to this variance. The power is
     that of the interval of :func:`ols`, which uses Student's t where few units or clusters count.
+    That is the *global* row of :func:`analyze`. Its *cautious* row has far less power.
     See :doc:`/book/notebooks/14-design`.
 
     Parameters

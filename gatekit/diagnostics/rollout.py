@@ -11,14 +11,12 @@ from gatekit.common.arrays import Floats, Seed
 from gatekit.common.errors import check_choice, check_count, check_share, generator
 from gatekit.common.notes import Readable, warning
 from gatekit.estimators.cautions import about_data, skewed
-from gatekit.estimators.least_squares import degree_warning, least_squares
+from gatekit.estimators.least_squares import degree_warning, least_squares, with_interval
 from gatekit.estimators.regression import as_analysed
-from gatekit.estimators.standard_errors import standard_error
 from gatekit.experiment import Experiment
 from gatekit.features.base import Linear
 from gatekit.features.names import Features, parse
 from gatekit.features.regressors import Terms, bind, expectations
-from gatekit.inference.intervals import critical_value
 from gatekit.population import Part, Population
 from gatekit.results import NUMBERS
 from gatekit.reuse import seeded
@@ -90,13 +88,10 @@ class _Reader:
             if not self.unidentified:
                 self.notes[warning("not identified", text)] = None
             self.unidentified = True
-            return (np.nan,) * len(NUMBERS)
-        contrast, estimate = self.fit.regression.contrast(targets), self.fit.at(targets)
-        uncertainty = standard_error(self.exp, self.fit, contrast, rng=self.seed)
+        numbers, notes = with_interval(self.exp, self.fit, targets, self.level, self.seed)
         if noted:
-            self.notes |= dict.fromkeys(uncertainty.notes)
-        half_width = critical_value(self.level, uncertainty.df) * uncertainty.std_error
-        return estimate, uncertainty.std_error, estimate - half_width, estimate + half_width
+            self.notes |= dict.fromkeys(notes)
+        return numbers
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

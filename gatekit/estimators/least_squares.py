@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gatekit.common.arrays import Seed
+from gatekit.common.arrays import Floats, Seed
 from gatekit.common.errors import InputError, check_choice, check_count
 from gatekit.common.notes import warning
 from gatekit.estimators.cautions import about_data, out_of_range, skewed
@@ -19,7 +19,7 @@ from gatekit.features.neighbours import Neighbours, count, fraction
 from gatekit.features.regressors import Regressors, bind, joined, regressors
 from gatekit.inference.design_variance import influence
 from gatekit.inference.intervals import critical_value, two_sided_p
-from gatekit.results import Estimate, Origin, describe
+from gatekit.results import Estimate, Numbers, Origin, describe
 from gatekit.reuse import once_a_run
 
 
@@ -149,6 +149,17 @@ def counterfactual_means(fit: Fit) -> tuple[float, float]:
     omega_0, omega_1 = fit.regression.omega
     control = fit.at(omega_0)
     return control, control + fit.at(omega_1 - omega_0)
+
+
+def with_interval(
+    exp: Experiment, fit: Fit, targets: Floats, level: float, seed: int, n_draws: int = 200
+) -> tuple[Numbers, tuple[str, ...]]:
+    """A contrast with its design standard error and interval, and notes. NaN if unidentified."""
+    if fit.regression.unidentified(targets):
+        return (np.nan, np.nan, np.nan, np.nan), ()
+    found = standard_error(exp, fit, fit.regression.contrast(targets), "design", n_draws, seed)
+    estimate, half_width = fit.at(targets), critical_value(level, found.df) * found.std_error
+    return (estimate, found.std_error, estimate - half_width, estimate + half_width), found.notes
 
 
 # Add features to a fitted regression, and test whether the estimate moves.

@@ -11,7 +11,6 @@ import numpy as np
 
 from gatekit.common.arrays import Floats
 from gatekit.common.errors import InputError, UndefinedError
-from gatekit.diagnostics.design_check import DesignCheck, check_design
 from gatekit.diagnostics.placebo import Placebo, placebo
 from gatekit.diagnostics.rollout import Decomposition, decompose, rollout
 from gatekit.diagnostics.sensitivity import Sensitivity, sensitivity
@@ -34,8 +33,6 @@ MAX_COLUMNS_FOR_REFITS = 20
 PLACEBO_DRAWS = 200
 #: The most pairs within groups that the report lists, for Hájek's estimate and the spillover tests.
 MAX_PAIRS_TO_LIST = 2_000_000
-#: With more units than this in a network of groups, the report leaves out the check of the design.
-MAX_UNITS_FOR_DESIGN_CHECK = 100_000
 
 T = TypeVar("T")
 
@@ -64,12 +61,6 @@ def narrowed(exp: Experiment, features: tuple[Feature, ...]) -> Experiment:
     return rerun(other, exp.treated, exp.outcome)
 
 
-def ab_gap(exp: Experiment) -> Estimate:
-    if exp.population.parts == [INELIGIBLE]:
-        raise UndefinedError("No unit of the population can be treated, so it has no two arms.")
-    return difference_in_means(exp)
-
-
 class Extrapolation(NamedTuple):
     """A feature over the population, and how far each fit is extrapolated in it."""
 
@@ -96,7 +87,7 @@ class Findings:
     def rivals(self) -> tuple[list[Estimate], list[str]]:
         """The estimate beside the usual alternatives, and why any of those is absent."""
         estimators: dict[str, Callable[[], Estimate]] = {
-            "The difference in means": partial(ab_gap, self.within),
+            "The difference in means": self._difference_in_means,
             "Hájek's estimate": self._hajek,
             "Least squares": partial(self._least_squares, self.exp),
         }
@@ -107,6 +98,8 @@ class Findings:
 
     def base(self) -> float:
         """The mean with no one treated, if a lift can be measured against it."""
+        if self.fit.method == "difference in means":
+            raise UndefinedError("The A/B test does not estimate the mean with no one treated.")
         curve = rollout(self.exp, self.features, n_points=2, level=self.level, rng=self.rng).tidy()
         margin = (curve["conf_high"][0] - curve["conf_low"][0]) / 2
         # Dividing by a mean that could be half as large would make a percentage meaningless.
@@ -131,9 +124,7 @@ class Findings:
 
     def sensitivity(self) -> Sensitivity:
         self._check_quick(MAX_SIZE_FOR_SENSITIVITY, "sensitivity")
-        curve = sensitivity(self.exp, self.features, n_points=5, level=self.level, rng=self.rng)
-        _ = curve.tipping_point  # It refits, and so may fail too.
-        return curve
+        return sensitivity(self.exp, self.features, n_points=5, level=self.level, rng=self.rng)
 
     def placebo(self) -> Placebo:
         self._check_quick(MAX_SIZE_FOR_PLACEBO, "placebo")
@@ -145,14 +136,6 @@ class Findings:
         if math.isnan(found.coverage):
             raise UndefinedError("No redrawn assignment gave an interval.")
         return found
-
-    def design_check(self) -> DesignCheck:
-        if self._pairs_in_groups and self.fit.n_units > MAX_UNITS_FOR_DESIGN_CHECK:
-            raise UndefinedError(
-                f"It is slow beyond {MAX_UNITS_FOR_DESIGN_CHECK:,} units in groups. In Python, "
-                "gk.check_design runs it."
-            )
-        return check_design(self.exp, rng=self.rng)
 
     def spillover_test(self, beyond: int) -> SpilloverTest:
         self._check_few_pairs()
@@ -200,6 +183,11 @@ class Findings:
         return Extrapolation(
             feature, {name: x[q > 0] for name, x in values.items()}, q[q > 0], rows
         )
+
+    def _difference_in_means(self) -> Estimate:
+        if self.within.population.parts == [INELIGIBLE]:
+            raise UndefinedError("No unit of the population can be treated, so it has no two arms.")
+        return difference_in_means(self.within)
 
     def _hajek(self) -> Estimate:
         if not self.within.population.is_everyone:

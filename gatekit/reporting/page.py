@@ -1,6 +1,5 @@
 """One self-contained page that says what was estimated, from what, and on what terms."""
 
-import math
 import os
 import platform
 import secrets
@@ -10,17 +9,14 @@ from typing import Any
 
 from gatekit import plots
 from gatekit.common.errors import InputError, OwnTreatmentWarning, caught, check_count, check_share
-from gatekit.common.notes import of_kind, warnings_in
-from gatekit.diagnostics.feature_check import FeatureCheck, affordable_check
+from gatekit.common.notes import Note, warning, warnings_in
 from gatekit.diagnostics.placebo import Placebo
 from gatekit.experiment import Experiment, check_experiment
-from gatekit.features.names import parse
-from gatekit.inference.intervals import level_warning
 from gatekit.population import INELIGIBLE
 from gatekit.reporting import wording
+from gatekit.reporting.analysis import Examined, examine
 from gatekit.reporting.findings import Findings, attempt, falls_short
-from gatekit.reporting.pictures import FEWEST_IN_A_DOT, corners, draw_extrapolation, picture
-from gatekit.reporting.wording import verdict
+from gatekit.reporting.pictures import FEWEST_IN_A_DOT, corners, draw_curve, picture
 from gatekit.results import Estimate, Origin, check_origin
 
 _LIBRARIES = ["gatekit", "numpy", "scipy", "pandas", "pyarrow", "scikit-learn", "pygam"]
@@ -61,10 +57,10 @@ def report(
 ) -> None:
     """Write an estimate as one HTML page that needs no other file.
 
-    The page begins with a verdict in plain words, the estimate, its relative lift (the percentage
-    change) and the cautious interval of :func:`check_features`. Then come a picture of the data,
-    the direct and spillover parts, the checks, a sensitivity curve and a placebo where those are
-    quick, the assumptions, and how to repeat it. What cannot be computed is replaced by the reason.
+    The page begins with the conclusion of :func:`analyze`, a plot of its rows, and any warnings.
+    Folded beneath are a picture of the data, the direct and spillover parts, the checks, a
+    sensitivity curve and a placebo where those are quick, the assumptions, and how to repeat it.
+    What cannot be computed is replaced by the reason.
     See :doc:`/book/notebooks/12-your-experiment`.
 
     Parameters
@@ -93,70 +89,42 @@ def report(
     check_experiment(exp)
     check_share("level", level)
     check_count("rng", rng, 0)
-    origin = check_origin(fit, exp)
+    check_origin(fit, exp)
     path = Path(file).expanduser()
     check_destination(path)
+    write_report(exp, examine(exp, fit, level, rng), path, rng, command)
 
-    features = origin.features
-    if not features and origin.estimator != "ols":
-        features = parse(exp, ["frac1"])
+
+def write_report(
+    exp: Experiment, examined: Examined, path: Path, seed: int, command: str | None
+) -> list[Note]:
+    """Write the page of an analysis, and return any warning that its placebo adds."""
+    analysis = examined.analysis
+    origin = check_origin(analysis.fit, exp)
+    findings = Findings(exp, analysis.fit, examined.features, analysis.level, seed)
     # The fit has warned already, and the page repeats its note.
     with caught(OwnTreatmentWarning):
-        findings = Findings(exp, fit, features, level, rng)
-        content = _lead(findings) | _support(findings)
-    save(path, _render(findings, origin, content | {"command": command or _call(exp, origin)}))
-
-
-def _lead(findings: Findings) -> dict[str, Any]:
-    """The verdict, and everything that bears on it."""
-    exp, fit, level, rng = findings.exp, findings.fit, findings.level, findings.rng
-    check = attempt(partial(affordable_check, exp, findings.features, level, rng))
-    design_check = attempt(findings.design_check)
-    placebo = attempt(findings.placebo)
-
-    notes = [*level_warning(level), *fit.notes]
-    notes += [*(n for found, _ in (check, design_check) if found for n in found.notes)]
-    warnings = [
-        note.text.replace(repr(exp.design), wording.design_words(exp.design))
-        for note in warnings_in(dict.fromkeys(notes))
-    ] + _warnings(check.found, placebo.found)
-    usual = None if math.isnan(fit.std_error) else fit.confint(level)
-    # With no richer model fitted, the check's interval assumes as much as the estimate does.
-    cautious = check.found.interval if check.found and check.found.model != "as given" else None
-    return {
-        "verdict": verdict(fit.estimate, usual, cautious, doubts=bool(warnings)),
-        "usual": usual,
-        "endless": usual is not None and any(map(math.isinf, usual)),
-        "cautious": cautious,
-        "base": attempt(findings.base),
-        "warnings": warnings,
-        "check": check,
-        "design_check": design_check,
-        "placebo": placebo,
+        placebo = attempt(findings.placebo)
+        content = _support(findings) | {"placebo": placebo, "base": attempt(findings.base)}
+    added = placebo_warning(placebo.found)
+    content |= examined._asdict() | {
+        "headline": wording.headline(analysis.finding, examined.rows),
+        "rows_image": picture(analysis.plot, 0.7 + 0.36 * len(examined.rows)),
+        "warnings": [note.text for note in (*warnings_in(analysis.notes), *added)],
+        "command": command or _call(exp, origin),
     }
+    save(path, _render(findings, origin, content))
+    return added
 
 
-def _warnings(check: FeatureCheck | None, placebo: Placebo | None) -> list[str]:
-    """Reasons to doubt the intervals, which the diagnostics give as numbers or as plain notes."""
-    doubts = []
-    if check and check.model != "as given":
-        table = check.tidy()
-        missing = table.loc[table["estimate"].isna(), "model"]
-        if len(missing):
-            left = [wording.MODELS[name].lower() for name in missing if name != "all"]
-            doubts.append(
-                "Not every check could be made. The cautious interval does not allow for the "
-                f"possibility that {', or that '.join(left) or 'several assumptions fail at once'}"
-                ". Leave a margin beyond it when you decide. The notes under “Does the answer "
-                "rest on the model?” give the cause."
-            )
-        doubts += of_kind(check.notes, "cautious model")
-    if placebo and falls_short(placebo):
-        doubts.append(
-            f"In the placebo only {placebo.coverage:.0%} of the intervals contained zero, so those "
-            "on this page may be too narrow. Ask for least squares with se='randomization'."
-        )
-    return doubts
+def placebo_warning(placebo: Placebo | None) -> list[Note]:
+    if placebo is None or not falls_short(placebo):
+        return []
+    text = (
+        f"In the report's placebo only {placebo.coverage:.0%} of the intervals contained zero, so "
+        "they may be too narrow. Ask for least squares with se='randomization'."
+    )
+    return [warning("placebo", text)]
 
 
 def _support(findings: Findings) -> dict[str, Any]:
@@ -171,14 +139,18 @@ def _support(findings: Findings) -> dict[str, Any]:
         "corners": attempt(partial(corners, exp, findings.fit, features)),
         "parts": attempt(findings.parts),
         "curve": curve,
-        "curve_image": curve.found and picture(curve.found.plot, 2.8),
+        "curve_image": curve.found and picture(partial(draw_curve, curve.found), 2.8),
         "fits": fits,
         "absent": absent,
         "fits_image": picture(partial(plots.estimates, named, level=level), 0.8 + 0.35 * len(fits)),
         "reaches": [
-            (reach.feature, reach.rows, picture(partial(draw_extrapolation, reach), 2.3))
-            for reach in map(findings.extrapolation, features)
-            if reach
+            (
+                x.feature,
+                x.rows,
+                picture(partial(plots.distributions, x.values, x.weights, x.feature.name), 2.3),
+            )
+            for x in map(findings.extrapolation, features)
+            if x
         ],
         "tests": [attempt(partial(findings.spillover_test, beyond)) for beyond in (0, 1)],
     }
@@ -189,7 +161,7 @@ def _render(findings: Findings, origin: Origin, content: dict[str, Any]) -> str:
 
     import jinja2
 
-    exp, fit, check = findings.exp, findings.fit, content["check"].found
+    exp, fit, check = findings.exp, findings.fit, content["check"]
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader("gatekit.reporting", "."),
         autoescape=True,
@@ -216,7 +188,7 @@ def _render(findings: Findings, origin: Origin, content: dict[str, Any]) -> str:
         part_words=wording.PARTS,
         kind=origin.estimator,
         recentred=(origin.options or {}).get("recenter", True),
-        features=findings.features,
+        row_words=wording.ROWS,
         level=findings.level,
         percent=f"{100 * findings.level:g}%",
         seed=findings.rng,

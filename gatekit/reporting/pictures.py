@@ -11,12 +11,15 @@ import numpy as np
 from gatekit import plots
 from gatekit.common.arrays import Floats
 from gatekit.common.errors import UndefinedError, caught
+from gatekit.diagnostics.sensitivity import Sensitivity
+from gatekit.estimators.least_squares import least_squares
+from gatekit.estimators.regression import as_analysed
 from gatekit.experiment import Experiment
 from gatekit.features.base import Feature, OnNetwork
+from gatekit.features.custom import Covariate
 from gatekit.features.neighbours import fraction
 from gatekit.features.regressors import bind
-from gatekit.population import INELIGIBLE
-from gatekit.reporting.findings import Extrapolation, ab_gap, narrowed
+from gatekit.reporting.findings import narrowed
 from gatekit.reporting.wording import number
 from gatekit.results import Estimate
 
@@ -51,8 +54,8 @@ class Corners(NamedTuple):
     exp: Experiment  #: with the fit's population
     fit: Estimate
     share: Floats  #: of the eligible neighbours; NaN for a unit with none, or with no outcome
-    gap: Estimate | None  #: what an A/B test compares, if the population has arms
-    lines: Floats | None  #: each part's fit at shares 0 and 1, if the fit is just those lines
+    outcome: Floats  #: less what covariates and controls explain, if there are `lines`
+    lines: Floats | None  #: each part's fit at shares 0 and 1, if that share is the only feature
 
     @property
     def image(self) -> str:
@@ -70,14 +73,24 @@ def corners(exp: Experiment, fit: Estimate, features: tuple[Feature, ...]) -> Co
             raise UndefinedError(
                 f"No unit in {part.label} has both an outcome and a neighbour who can be treated."
             )
-    lines, table = None, fit.coefficients
+    share = np.where(shown, terms.under(exp.treated)[0], np.nan) / np.where(shown, full, 1)
+    moving = [f for f in features if not isinstance(f, Covariate)]
     # A unit whose share cannot reach 1 moves the predicted mean off the line's end.
     reaches_all = np.allclose(full[population.weights > 0], 1)
-    if table is not None and features == (feature,) and len(table) == 2 and reaches_all:
-        lines = table.cumsum().to_numpy().T
-    share = np.where(shown, terms.under(exp.treated)[0], np.nan) / np.where(shown, full, 1)
-    gap = None if population.parts == [INELIGIBLE] else ab_gap(exp)
-    return Corners(exp, fit, share, gap, lines)
+    if fit.coefficients is None or moving != [feature] or not reaches_all:
+        return Corners(exp, fit, share, exp.outcome, None)
+    # Where probabilities differ, units with a high share differ in other ways too. So the dots are
+    # adjusted as the fit is: each is its line at its share, plus its residual.
+    recenter = f"E[{feature.name}]" in fit.coefficients.index
+    linear = least_squares(as_analysed(exp, features), features, recenter)
+    k, omega = 1 + linear.regression.regressors.names.index(feature.name), linear.regression.omega
+    outcome, lines = linear.residuals.copy(), []
+    for j, (part, cell) in enumerate(zip(population.parts, linear.regression.cells, strict=True)):
+        beta, target = linear.coefficients[j], omega[part.arm, j] / omega[part.arm, j, 0]
+        start = target @ beta - target[k] * beta[k]
+        outcome[cell.rows] += start + beta[k] * share[cell.rows]
+        lines.append([start, start + beta[k]])
+    return Corners(exp, fit, share, outcome, np.array(lines))
 
 
 def _draw_dots(x: Floats, y: Floats, weights: Floats, name: str, ax: "Axes") -> None:
@@ -89,64 +102,33 @@ def _draw_dots(x: Floats, y: Floats, weights: Floats, name: str, ax: "Axes") -> 
 
 
 def draw_corners(view: Corners, *, ax: "Axes") -> None:
-    exp, fit, gap, population = view.exp, view.fit, view.gap, view.exp.population
-    stars, q = (fit.mean_control, fit.mean_treated), population.weights
-    means = None if gap is None else (gap.mean_control, gap.mean_treated)
-    shown, dots, worlds = ~np.isnan(view.share), [], []
+    exp, fit, population = view.exp, view.fit, view.exp.population
+    stars, shown = (fit.mean_control, fit.mean_treated), ~np.isnan(view.share)
+    weights = population.weights * exp.randomization.inverse_probability(exp.treated)
+    keys = []
     for k, part in enumerate(population.parts):
         rows, color = shown & population.members(part, exp.treated), plots.color(part.name)
-        x = view.share[rows]
-        _draw_dots(x, exp.outcome[rows], q[rows], part.name, ax)
+        _draw_dots(view.share[rows], view.outcome[rows], weights[rows], part.name, ax)
         if view.lines is not None:
             ax.plot([0, 1], view.lines[k], color=color)
-        elif means is None:
-            ax.plot([0, 1], stars, "--", color=color)
-        elif INELIGIBLE not in population.parts:
-            centre = np.average(x, weights=q[rows])
-            ax.plot([centre, part.arm], [means[part.arm], stars[part.arm]], "--", color=color)
         label = f"{part.name} units"
-        dots += ax.plot([], [], _MARKERS[part.name], color=color, alpha=0.6, label=label)
-    for arm, world in enumerate(
-        ["no one", "everyone" if population.eligible.all() else "all eligible"]
-    ):
+        keys += ax.plot([], [], _MARKERS[part.name], color=color, alpha=0.6, label=label)
+    for arm, world in enumerate(["no one", population.everyone]):
         label, color = (
             f"{world} treated: {number(stars[arm])}",
             plots.color(("control", "treated")[arm]),
         )
-        worlds += ax.plot(arm, stars[arm], "*", markersize=15, color=color, label=label)
-        ax.plot([arm, 1.1], [stars[arm]] * 2, ":", color="0.5", linewidth=1)
-    arrows = [(1.1, stars, "estimate", plots.color("ols"))]
-    if means is not None:
-        middle = float(np.average(view.share[shown], weights=q[shown]))
-        arrows.insert(0, (middle, means, "A/B gap", "0.25"))
-    for at, (start, end), name, color in arrows:
-        arrow = {"arrowstyle": "<->", "color": color, "linewidth": 1.8, "shrinkA": 0, "shrinkB": 0}
-        ax.annotate("", (at, start), (at, end), arrowprops=arrow)
-        text = f"{name}\n{number(end - start)}"
-        ax.text(at + 0.03, (start + end) / 2, text, color=color, va="center", weight="bold")
+        keys += ax.plot(arm, stars[arm], "*", markersize=15, color=color, label=label)
     ticks = np.linspace(0, 1, 5)
     ax.set_xticks(ticks, [f"{tick:.0%}" for tick in ticks])
     whom = "neighbours" if population.eligible.all() else "eligible neighbours"
-    ax.set(xlabel=f"share of a unit's {whom} who are treated", xlim=(-0.06, 1.36))
+    ax.set(xlabel=f"share of a unit's {whom} who are treated", xlim=(-0.06, 1.06))
     ax.set_ylabel(plots.literal(f"mean of {exp.outcome_name}"))
     ax.margins(y=0.1)
-    # The legend fills by columns. With just the two arms, each stands above its star.
-    keys = [dots[0], worlds[0], dots[1], worlds[1]] if len(dots) == 2 else [*dots, *worlds]
-    if len(dots) == 1:
-        keys = [*worlds, *dots]
     ax.legend(handles=keys, ncols=2, frameon=False, loc="lower center", bbox_to_anchor=(0.48, 1))
 
 
-def draw_extrapolation(reach: Extrapolation, *, ax: "Axes") -> None:
-    """As `plots.feature_distribution`, but over a fit's population, with its weights."""
-    pooled = np.concatenate(list(reach.values.values()))
-    low, high = pooled.min(), pooled.max()
-    # Bins that split whole numbers unevenly would show peaks that are not in the data.
-    whole = bool((pooled % 1 == 0).all())
-    step = max(np.ceil((high - low) / 40), 1) if whole else (high - low) / 20 or 1
-    bins = np.arange(low - (0.5 if whole else step / 2), high + step, step).tolist()
-    shares, colors = reach.weights / reach.weights.sum(), ("control", "observed", "treated")
-    for (name, x), color in zip(reach.values.items(), colors, strict=True):
-        ax.hist(x, bins, weights=shares, alpha=0.7, color=plots.color(color), label=name)
-    ax.set(xlabel=plots.literal(reach.feature.name), ylabel="share of units")
-    ax.legend(frameon=False)
+def draw_curve(curve: Sensitivity, *, ax: "Axes") -> None:
+    """As its own plot, without the tipping point, which costs more fits than the whole curve."""
+    plots.band(curve.tidy(), "rho", curve.level, ax).axhline(0, color="0.5", linewidth=1)
+    ax.set(xlabel="ρ, the share passed on at each further step", ylabel="global effect")

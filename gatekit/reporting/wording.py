@@ -2,10 +2,13 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from gatekit.designs import Bernoulli, Clustered, Complete, Design, Saturation, Stratified
+from gatekit.experiment import Experiment
 from gatekit.features.base import Feature, OnNetwork
 from gatekit.features.custom import Covariate
 
@@ -48,6 +51,7 @@ _TERMS = {
     "Cluster": "A group of units that were all given the same treatment, or that are alike.",
     "Layer": "One kind of tie, where the network has several.",
     "Spillover": "The effect of one unit's treatment on other units.",
+    "A/B test": "The comparison of treated with control units, as they were in the experiment.",
     "Global effect": "The mean outcome with {all} treated, minus that with no one treated.",
     "Eligible": "Of a unit: it could have been treated. The design applies to these units only.",
     "Ineligible": "Of a unit: it could never be treated, but others' treatments may reach it.",
@@ -123,12 +127,12 @@ def design_words(design: Design) -> str:
     if type(design) is Complete:
         return "a draw of a fixed number of units from all who could be treated"
     if type(design) is Saturation:
-        shares = "" if design.saturation is None else f" (the column “{design.saturation}”)"
+        share = "a share"
         if design.shares is not None:
-            shares += f" from among {', '.join(f'{100 * s:.3g}%' for s in design.shares)}"
+            share = f"one of the shares {', '.join(f'{100 * s:.3g}%' for s in design.shares)}"
         return (
-            f"a saturation design, in which each group in the column “{design.column}” drew a "
-            f"share at random{shares}, and that share of its units was then drawn for treatment"
+            f"two draws in a row: first {share} for each group in the column “{design.column}”, "
+            "and then that share of the group's units"
         )
     return f"the design that gatekit calls {design!r}"
 
@@ -175,79 +179,140 @@ def glossary(text: str, design: Design, added: Iterable[str], whom: str) -> dict
     return dict(sorted(terms.items(), key=lambda item: item[0].casefold()))
 
 
-# What the two intervals allow one to say. It is never more than the cautious one allows.
+# The conclusion.
+
+AB, MISSED, GLOBAL, CAUTIOUS = "A/B test", "missed", "global", "cautious"
+
+#: Each row of an analysis: its name in the report, and what it means.
+ROWS = {
+    AB: ("A/B test", "Treated against control units, as they were. Needs no model of spillover"),
+    MISSED: ("Missed", "The spillover that the A/B test leaves out, by the model"),
+    GLOBAL: ("Global", "The effect of treating {all} rather than no one, by the model"),
+    CAUTIOUS: ("Cautious", "The same by a larger model, which assumes less but is no guarantee"),
+}
 
 
-Interval = tuple[float, float]
+class Row(NamedTuple):
+    """An estimate with its interval."""
 
-_CHANGES = {1: "an increase", -1: "a decrease"}
-_MORE_DATA = (
-    "If the decision differs between the two ends, run a larger experiment, or one that treats "
-    "whole groups of neighbours together. Adjusting for the outcome as measured before treatment "
-    "can also narrow the intervals."
-)
+    estimate: float
+    std_error: float
+    conf_low: float
+    conf_high: float
+    informative: bool = True
+
+    @property
+    def sign(self) -> int:
+        """1 if the interval is above 0, -1 if it is below, and else 0."""
+        return (int(self.conf_low > 0) - int(self.conf_high < 0)) * self.informative
+
+    def shown(self) -> tuple[str, str]:
+        if not self.informative:
+            return "", "uninformative"
+        return number(self.estimate), span((self.conf_low, self.conf_high))
 
 
-class Verdict(NamedTuple):
-    headline: str
-    reason: str
-    next_step: str
+def headline(finding: str, rows: Mapping[str, Row]) -> str:
+    """The finding in a few words."""
+    sign = rows[GLOBAL].sign if GLOBAL in rows else 0
+    change = "An increase" if sign > 0 else "A decrease"
+    return {
+        "offset": "Spillover works against what the A/B test shows",
+        "supported": f"{change}, even on cautious assumptions",
+        "conditional": f"{change}, on one condition",
+        "model-dependent": f"{change}, but only if the model is right",
+        "ab-only": "The treatment did something, but the full effect is unclear",
+        "inconclusive": "No clear effect",
+    }[finding]
 
 
-def _side(interval: Interval | None) -> int:
-    """1 above 0, -1 below it, and 0 for an interval that holds 0 or does not exist."""
-    return 0 if interval is None else int(interval[0] > 0) - int(interval[1] < 0)
+def conclusion(
+    exp: Experiment,
+    finding: str,
+    rows: Mapping[str, Row],
+    features: Iterable[Feature],
+    estimator: str,
+    level: float,
+) -> str:
+    """The finding with its condition, then the numbers, and then the model on which they rest."""
+    y = exp.outcome[exp.observed]
+    is_rate = bool(((y == 0) | (y == 1)).all())
+    what = f"the {'rate' if is_rate else 'mean'} of {exp.outcome_name!r}"
+    if np.ptp(exp.population.weights):
+        what += " in the chosen population"
+    launch = f"treating {exp.population.everyone} rather than no one"
+    sentences = [
+        _first_sentence(finding, rows, launch, what),
+        _numbers_sentence(rows, is_rate, level),
+        _model_sentence(features, estimator) if GLOBAL in rows else "",
+    ]
+    return " ".join(text[0].upper() + text[1:] for text in sentences if text)
 
 
-def verdict(
-    estimate: float, usual: Interval | None, cautious: Interval | None, *, doubts: bool = False
-) -> Verdict:
-    """The verdict on an estimate. `doubts` are warnings, or checks that were left out."""
-    sign, own = int(math.copysign(1, estimate)), _side(usual)
-    if cautious is None:
-        return Verdict(
-            "No verdict: the estimate could not be checked.",
-            "There is no cautious interval, so nothing shows how far the answer rests on its "
-            "assumptions.",
-            "Do not decide on this estimate alone. See what stopped the checks, below.",
+def _first_sentence(finding: str, rows: Mapping[str, Row], launch: str, what: str) -> str:
+    ab, total, cautious = (rows[k].sign if k in rows else 0 for k in (AB, GLOBAL, CAUTIOUS))
+    would = f"{launch} would {'raise' if total > 0 else 'lower'} {what}"
+    did = f"in the experiment, treatment {'raised' if ab > 0 else 'lowered'} {what}"
+    if finding == "supported":
+        return f"{would}, and that holds even in a more cautious model."
+    if finding == "conditional":
+        against = "lowers" if total > 0 else "raises"
+        return (
+            f"{would}, provided that treating one unit never {against} another's outcome, or else "
+            "that the model below is right."
         )
-    safe = _side(cautious)
-    if not safe and own:
-        return Verdict(
-            f"Not settled: the evidence for {_CHANGES[own]} depends on the model.",
-            f"The usual interval shows {_CHANGES[own]}, but the cautious one, which assumes less "
-            "about spillover, includes zero.",
-            f"Allow for any effect in the cautious interval. {_MORE_DATA}",
-        )
-    if not safe:
-        return Verdict(
-            "Not settled: the effect could go either way.",
-            "The cautious interval includes zero. That does not show that there is no effect.",
-            f"Allow for any effect in the cautious interval. {_MORE_DATA}",
-        )
-    if -safe in (sign, own):
-        return Verdict(
-            "Not settled: the two analyses disagree on the direction.",
-            f"The estimate points to {_CHANGES[-safe]}, but the cautious interval shows "
-            f"{_CHANGES[safe]}. The answer depends on how spillover is modelled.",
-            "Do not act on the estimate. Ask for the model to be reviewed, starting from the "
-            "checks below.",
-        )
-    if usual is not None and not own:
-        return Verdict(
-            f"Not settled: there are signs of {_CHANGES[safe]}.",
-            f"The cautious interval shows {_CHANGES[safe]}, but the usual one includes zero.",
-            f"Plan for anything in either interval. {_MORE_DATA}",
-        )
-    where = "above" if safe > 0 else "below"
-    reason = f"Even the cautious interval, which assumes less about spillover, is {where} zero."
-    if not cautious[0] <= estimate <= cautious[1]:
-        reason += " The estimate lies outside that interval, so do not rely on its size."
-    step = "Check that your decision would be the same at both ends of the cautious interval."
-    if doubts:
-        return Verdict(
-            f"The evidence points to {_CHANGES[safe]}, with reservations.",
-            reason,
-            f"First read the warnings below. {step}",
-        )
-    return Verdict(f"The evidence supports {_CHANGES[safe]}.", reason, step)
+    if finding == "model-dependent" and cautious:
+        return f"the model says that {would}, but a more cautious model says the opposite."
+    if finding == "model-dependent":
+        return f"{would} if the model below is right, but there is no evidence for that without it."
+    if finding == "offset":
+        how_much = {1: "part of that", 0: "part or all of that", -1: "more than all of that"}
+        return f"{did}, but its effect on other units takes back {how_much[ab * total]}."
+    if GLOBAL not in rows or math.isnan(rows[GLOBAL].std_error):
+        seen = did if ab else f"the experiment shows no clear effect on {what}"
+        return f"{seen}, and this analysis does not test the effect of {launch}."
+    if finding == "ab-only":
+        return f"{did}, but the data are too noisy to tell what {launch} would do."
+    return f"the data do not show whether {launch} would raise or lower {what}."
+
+
+def _numbers_sentence(rows: Mapping[str, Row], is_rate: bool, level: float) -> str:
+    def amount(value: float) -> str:
+        return "+" * (value > 0) + number(100 * value if is_rate else value)
+
+    def with_range(row: Row) -> str:
+        if math.isnan(row.std_error):
+            return amount(row.estimate) + unit
+        ends = f"{amount(row.conf_low)} to {amount(row.conf_high)}"
+        interval = f"{level * 100:g}% interval {ends}"
+        if not row.sign and row is rows.get(GLOBAL) and math.isfinite(row.conf_high - row.conf_low):
+            interval += ", which rules out larger effects"
+        return f"{amount(row.estimate)}{unit} ({interval})"
+
+    unit = " percentage points" * is_rate
+    if GLOBAL not in rows:
+        return f"the A/B test shows {with_range(rows[AB])}, which leaves out any spillover."
+    best = f"the best estimate of the full effect is {with_range(rows[GLOBAL])}."
+    if AB not in rows:
+        return best
+    seen = f"the A/B test (treated against control) shows {amount(rows[AB].estimate)}{unit}"
+    if MISSED not in rows:
+        return f"{seen}, and with spillover between units {best}"
+    if not rows[MISSED].estimate:
+        return f"{seen}, and the model finds no spillover to add to that, so {best}"
+    doubt = "" if rows[MISSED].sign else ", which could be zero"
+    missed = amount(rows[MISSED].estimate) + " points" * is_rate
+    return f"{seen} and misses an estimated {missed} of spillover between units{doubt}, so {best}"
+
+
+def _model_sentence(features: Iterable[Feature], estimator: str) -> str:
+    moving = [f for f in features if not isinstance(f, Covariate)]
+    through = " and ".join(name_words(f.name) or f"the feature {f.name!r}" for f in moving)
+    if estimator in ("hajek", "horvitz_thompson"):
+        model = "a unit with most neighbours in its own arm responds as if everyone were in it"
+    elif moving:
+        model = f"spillover depends only on {through}"
+    else:
+        model = "there is no spillover"
+    shape = ", in a straight line" * bool(moving and estimator == "ols")
+    return f"the size of that estimate rests on a model in which {model}{shape}."

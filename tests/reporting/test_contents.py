@@ -54,8 +54,9 @@ def test_the_numbers_are_those_of_the_library(data):
         for row in result.tidy().dropna(subset="estimate").itertuples():
             ends = span((row.conf_low, row.conf_high))
             assert f"{number(row.estimate)} {ends}" in text(source, name)
-    for value in (fit.estimate, *check.interval):
-        assert lift(value / fit.mean_control) in text(source, "lift")
+    assert lift(fit.estimate / fit.mean_control) in text(source, "lift")
+    assert f"no one treated, the mean is estimated at {number(fit.mean_control)}" in text(source)
+    assert text(source, "conclusion") == gk.analyze(exp, features, **options).conclusion
     curve = gk.sensitivity(exp, features, n_points=5, **options)
     assert span(curve.interval) in text(source, "sensitivity")
     placebo = gk.placebo(exp, lambda e: gk.ols(e, features), n_draws=20, **options)
@@ -68,7 +69,7 @@ def test_the_numbers_are_those_of_the_library(data):
 def test_no_lift_against_a_mean_that_is_not_clearly_positive(base, data):
     exp = data.experiment()
     exp = exp.replace(outcome=exp.outcome - gk.ols(exp, "frac1").mean_control + base)
-    assert "%" not in text(written(exp, gk.ols(exp, "frac1")), "lift")
+    assert 'id="lift"' not in written(exp, gk.ols(exp, "frac1"))
 
 
 ESTIMATORS = {
@@ -88,7 +89,8 @@ ESTIMATORS = {
 def test_every_estimator_gets_a_cautious_interval_and_its_basis(name, data):
     exp = data.experiment()
     source = written(exp, ESTIMATORS[name](exp))
-    assert " to " in text(source, "cautious")
+    # The difference in means has no model to be cautious about.
+    assert ('id="cautious"' in source) == (name != "dm")
     assert "least squares" in text(source, "basis")
     assert not re.search(r"\b(nan|inf)\b", text(source))
     assert ("was not recorded" in source) == (name == "no origin")
@@ -103,7 +105,7 @@ def test_what_cannot_be_computed_is_a_sentence(kind, data):
     names = {"id": "id", "treatment": "treated", "outcome": "outcome"}
     exp = gk.Experiment(units, edges, design=gk.Clustered("village", 0.5), **names)
     shown = text(written(exp, gk.difference_in_means(exp)))
-    assert ("No verdict" in shown) == (kind == "no edges")
+    assert "there is no cautious interval" in shown
     assert "could not be split" in shown
     assert "coin flip for each whole group" in shown
 
@@ -115,14 +117,13 @@ def test_a_large_experiment_says_what_was_left_out(data, monkeypatch):
     exp = data.experiment()
     source = written(exp, gk.ols(exp, "frac1"))
     assert all("slow beyond 10" in text(source, name) for name in ("placebo", "sensitivity"))
-    assert "with reservations" in source
-    assert "Not every check could be made" in source
+    assert "Left out the checks of shape and reach" in source
 
 
 def test_a_placebo_that_falls_short_is_a_warning(data):
     found = gk.placebo(data.experiment(), gk.difference_in_means, n_draws=20, rng=0)
-    assert not page._warnings(None, replace(found, coverage=0.9))
-    assert "too narrow" in page._warnings(None, replace(found, coverage=0.7))[0]
+    assert not page.placebo_warning(replace(found, coverage=0.9))
+    assert "too narrow" in page.placebo_warning(replace(found, coverage=0.7))[0]
 
 
 def test_a_short_placebo_is_run_again_with_more_draws(data, monkeypatch):
@@ -141,7 +142,7 @@ def test_no_checks_leaves_the_report_its_cautious_interval(data):
     assert text(Path("r.html").read_text(encoding="utf-8"), "cautious") == span(wanted)
 
 
-@pytest.mark.parametrize("features", [["frac1"], ["num1", "age"]])
+@pytest.mark.parametrize("features", [["frac1"], ["frac1", "age"], ["num1", "age"]])
 def test_the_stars_are_the_fits_means_and_the_lines_end_at_them(features, data):
     exp, ax = data.experiment(), Figure().subplots()
     fit = gk.ols(exp, features)
@@ -149,9 +150,22 @@ def test_the_stars_are_the_fits_means_and_the_lines_end_at_them(features, data):
     pictures.draw_corners(view, ax=ax)
     stars = [line.get_xydata()[0] for line in ax.lines if line.get_marker() == "*"]
     np.testing.assert_allclose(stars, [[0, fit.mean_control], [1, fit.mean_treated]])
-    assert (view.lines is not None) == (features == ["frac1"])
+    assert (view.lines is not None) == ("frac1" in features)
     if view.lines is not None:
         np.testing.assert_allclose(view.lines.diagonal(), [fit.mean_control, fit.mean_treated])
+
+
+def test_the_dots_lie_on_the_lines_when_probabilities_differ(data):
+    # A village's probability predicts its baseline, so a high share goes with a high outcome.
+    high = data.units["village"].factorize()[0] % 2
+    units = data.units.assign(p=0.2 + 0.6 * high)
+    exp = gk.simulate.experiment(data.edges, units=units, id="id", design=gk.Bernoulli("p"), rng=0)
+    share = gk.features.values(exp, "frac1")["frac1"].to_numpy()
+    expected = exp.network.adjacency @ exp.probability / exp.network.degree
+    exp = exp.replace(outcome=5 * expected + exp.treatment - share)
+    view = pictures.corners(exp, gk.ols(exp, "frac1"), parse(exp, "frac1"))
+    np.testing.assert_allclose(view.outcome, 5 * expected.mean() + exp.treatment - share)
+    np.testing.assert_allclose(view.lines - 5 * expected.mean(), [[0, -1], [1, 0]], atol=1e-9)
 
 
 def test_words():

@@ -84,12 +84,14 @@ def test_a_saturation_design(written, monkeypatch):
     monkeypatch.setattr(findings, "MAX_SIZE_FOR_PLACEBO", 300)
     exp = in_groups(300, 30)
     source = written(exp, gk.ols(exp, "frac1"))
-    assert "each group in the column “group” drew a share at random" in text(source)
+    assert "first a share for each group in the column “group”, and then" in text(source)
     assert "Saturation The share" in text(source, "terms")
     assert "held zero" in text(source, "placebo")
     assert_parts(source, exp, "treated", "untreated")
     assert 'id="spillover-tests"' not in source
-    assert "“s”) from among 0%, 50%" in design_words(gk.Saturation("g", "s", shares=[0, 0.5]))
+    assert "one of the shares 0%, 50% for each" in design_words(
+        gk.Saturation("g", "s", shares=[0, 0.5])
+    )
 
 
 def test_a_market(written):
@@ -101,7 +103,7 @@ def test_a_market(written):
     assert_parts(source, exp, "ineligible")
     assert "beyond one step" not in text(source, "spillover-tests")
     assert "Direct" not in text(source, "parts")
-    for sentence in ("no A/B gap", "means is not available", "Hájek's estimate is not available"):
+    for sentence in ("means is not available", "Hájek's estimate is not available"):
         assert sentence in text(source)
     assert all(term in text(source, "terms") for term in ("Eligible", "Ineligible", "Population"))
     call = html.unescape(re.search("<pre>(.*)</pre>", source, re.DOTALL)[1])
@@ -146,8 +148,9 @@ def test_only_the_population_is_shown(kind, data, written):
     parsed = parse(exp, features)
     view = pictures.corners(exp, fit, parsed)
     np.testing.assert_array_equal(np.isnan(view.share), q == 0)
-    means = [np.average(exp.outcome, weights=q * (w == arm)) for arm in (0, 1)]
-    assert view.gap.estimate == pytest.approx(means[1] - means[0])
+    if kind != "fixed effects":
+        means = [np.average(exp.outcome, weights=q * (w == arm)) for arm in (0, 1)]
+        assert number(means[1] - means[0]) in text(source, "rows")
     reach = findings.Findings(exp, fit, parsed, 0.95, 0).extrapolation(parsed[0])
     x = gk.features.values(exp, "frac1")["frac1"].to_numpy()
     seen = [np.average(x, weights=q * (w == arm)) for arm in (0, 1)]

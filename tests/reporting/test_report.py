@@ -39,8 +39,12 @@ def test_the_report_in_a_browser(words, page, tmp_path, capsys):
 
     assert page.locator("script, b").count() == 0
     assert page.evaluate("window.ran") is None
-    answer = page.locator(".answer").inner_text()
-    assert SCRIPT in answer
+    assert SCRIPT in page.locator(".answer").inner_text()
+    # The first screen has the conclusion and the plot, and the details are folded.
+    assert page.locator("#rows-plot").bounding_box()["y"] < 740
+    assert page.locator("details[open]").count() == 0
+    page.evaluate("document.querySelectorAll('details').forEach(d => d.open = true)")
+    answer = page.locator("#rows").inner_text()
     keys = "estimate", "conf_low", "conf_high", "cautious_low", "cautious_high"
     assert all(f"{result[key]:.3g}".replace("-", "−") in answer for key in keys)
     assert all(note in page.locator("body").inner_text() for note in result["notes"])
