@@ -7,6 +7,8 @@ from helpers import assert_rate
 
 import gatekit as gk
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def found():

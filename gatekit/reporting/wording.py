@@ -254,17 +254,17 @@ def _first_sentence(finding: str, rows: Mapping[str, Row], launch: str, what: st
     would = f"{launch} would {'raise' if total > 0 else 'lower'} {what}"
     did = f"in the experiment, treatment {'raised' if ab > 0 else 'lowered'} {what}"
     if finding == "supported":
-        return f"{would}, and that holds even in a more cautious model."
+        return f"{would}, and that direction holds even with fewer assumptions about spillover."
     if finding == "conditional":
         against = "lowers" if total > 0 else "raises"
         return (
-            f"{would}, provided that treating one unit never {against} another's outcome, or else "
-            "that the model below is right."
+            f"{would}, provided that at least one of two things is true: treating one unit never "
+            f"{against} another's outcome, or the assumption in the last sentence is right."
         )
     if finding == "model-dependent" and cautious:
         return f"the model says that {would}, but a more cautious model says the opposite."
     if finding == "model-dependent":
-        return f"{would} if the model below is right, but there is no evidence for that without it."
+        return f"{would}, but the only evidence for that needs the assumption in the last sentence."
     if finding == "offset":
         how_much = {1: "part of that", 0: "part or all of that", -1: "more than all of that"}
         return f"{did}, but its effect on other units takes back {how_much[ab * total]}."
@@ -300,9 +300,10 @@ def _numbers_sentence(rows: Mapping[str, Row], is_rate: bool, level: float) -> s
         return f"{seen}, and with spillover between units {best}"
     if not rows[MISSED].estimate:
         return f"{seen}, and the model finds no spillover to add to that, so {best}"
-    doubt = "" if rows[MISSED].sign else ", which could be zero"
+    doubt = "" if rows[MISSED].sign else " (though it could be none)"
     missed = amount(rows[MISSED].estimate) + " points" * is_rate
-    return f"{seen} and misses an estimated {missed} of spillover between units{doubt}, so {best}"
+    unseen = f"spillover between units, which it cannot see, adds an estimated {missed}{doubt}"
+    return f"{seen}, and {unseen}, so {best}"
 
 
 def _model_sentence(features: Iterable[Feature], estimator: str) -> str:
@@ -314,5 +315,6 @@ def _model_sentence(features: Iterable[Feature], estimator: str) -> str:
         model = f"spillover depends only on {through}"
     else:
         model = "there is no spillover"
-    shape = ", in a straight line" * bool(moving and estimator == "ols")
-    return f"the size of that estimate rests on a model in which {model}{shape}."
+    if moving and estimator == "ols":
+        model += f", and changes in proportion to {'it' if len(moving) == 1 else 'each'}"
+    return f"that estimate and its interval assume that {model}."

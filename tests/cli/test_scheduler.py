@@ -15,6 +15,8 @@ import gatekit as gk
 from gatekit.cli import main
 from gatekit.io import partitions
 
+pytestmark = pytest.mark.slow
+
 ROLES = ["--id", "id", "--treatment", "w", "--outcome", "y", "--p", "0.5"]
 
 

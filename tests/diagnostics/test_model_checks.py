@@ -12,6 +12,8 @@ from helpers import Z, assert_mean, assert_rate, experiment, random_experiment, 
 import gatekit as gk
 from gatekit.features.neighbours import Continued
 
+pytestmark = pytest.mark.slow
+
 
 def in_clusters(exp):
     w = gk.Clustered("group", 0.5).assign(exp.units, rng=0)

@@ -9,6 +9,8 @@ from helpers import Z, assert_rate
 
 import gatekit as gk
 
+pytestmark = pytest.mark.slow
+
 DESIGNS = {
     "bernoulli": gk.Bernoulli(0.5),
     "unequal": gk.Bernoulli("p"),

@@ -17,6 +17,8 @@ from helpers import (
 import gatekit as gk
 from gatekit.reuse import Store, run_of_study
 
+pytestmark = pytest.mark.slow
+
 DRAWS = 4000
 
 

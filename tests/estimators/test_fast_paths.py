@@ -35,7 +35,7 @@ def test_batched_gram_matrices_equal_fitting_every_draw(features, design, recent
         return experiment(base.network, group % 2, y, design, **columns)
 
     quick = variance(build(), features, recenter=recenter)
-    monkeypatch.setattr(gk.estimators.gram, "_COLUMNS", -1)
+    monkeypatch.setattr(gk.estimators.standard_errors, "_COLUMNS", -1)
     plain = variance(build(), features, recenter=recenter)
     assert quick[0] == pytest.approx(plain[0], rel=1e-7)
     assert quick[1] == plain[1]
@@ -68,7 +68,7 @@ def test_results_do_not_depend_on_the_size_of_batches_and_blocks(monkeypatch):
         return [*(fit.std_error for fit in fits), gk.spillover_test(exp, rng=0).p_value]
 
     before = results()
-    monkeypatch.setattr(gk.designs.randomization, "_BATCH_DRAWS", 7)
+    monkeypatch.setattr(gk.designs.base, "_BATCH_DRAWS", 7)
     monkeypatch.setattr(gk.common.arrays, "_BLOCK_ENTRIES", 100)
     assert results() == pytest.approx(before, rel=1e-12)
 

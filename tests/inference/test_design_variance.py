@@ -14,6 +14,8 @@ from helpers import (
 import gatekit as gk
 from gatekit.reuse import Store, run_of_study
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_plain_form_equals_its_dense_twin():
     exp, A = random_experiment(p=0.3, degree=12)

@@ -15,6 +15,8 @@ from helpers import random_experiment
 
 import gatekit as gk
 
+pytestmark = pytest.mark.slow
+
 OLS = partial(gk.ols, features=["frac1"])
 JOBS = {
     "bootstrap": lambda exp, **k: gk.crossfit(exp, "frac1", learner="linear", **k).draws,
@@ -30,7 +32,7 @@ def test_results_are_identical_for_any_workers_and_batches(job, monkeypatch):
     run = partial(job, random_experiment()[0], n_draws=21, rng=0)
     alone = run()
     np.testing.assert_array_equal(run(n_jobs=2), alone)
-    monkeypatch.setattr(gk.inference.parallel, "_BATCHES_A_WORKER", 2)
+    monkeypatch.setattr(gk.common.parallel, "_BATCHES_A_WORKER", 2)
     np.testing.assert_array_equal(run(n_jobs=2), alone)
     for backend in ("threading", "multiprocessing"):
         with joblib.parallel_config(backend):

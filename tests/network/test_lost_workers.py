@@ -13,6 +13,8 @@ from helpers import local_cluster
 import gatekit as gk
 from gatekit.network.remote import tasks
 
+pytestmark = pytest.mark.slow
+
 N = 500
 
 

@@ -14,7 +14,7 @@ import pytest
 import gatekit as gk
 from gatekit.network.remote import sums
 
-pytestmark = pytest.mark.usefixtures("cluster")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("cluster")]
 N = 600
 ROLES = {"id": "id", "treatment": "w", "outcome": "y"}
 
@@ -66,6 +66,17 @@ def assert_same_fit(here, there, features=("frac1", "age"), **options):
 @pytest.fixture(scope="module")
 def pair(cluster):
     return both(*tables())
+
+
+@pytest.mark.parametrize("design", [gk.Bernoulli(0.4), gk.Stratified("school")])
+def test_the_analysis(design):
+    here, there = (
+        gk.analyze(exp, ["frac1", "age"], rng=0).tidy().set_index("term")
+        for exp in both(*tables(), design=design)
+    )
+    # The cautious row differs: on a cluster its model allows for degree alone.
+    pd.testing.assert_frame_equal(there.drop("cautious"), here.drop("cautious"), rtol=1e-9)
+    assert there.loc["cautious", "std_error"] > 0
 
 
 @pytest.mark.parametrize("directed", [False, True])

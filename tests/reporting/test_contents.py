@@ -18,6 +18,8 @@ from gatekit.features.names import parse
 from gatekit.reporting import findings, page, pictures
 from gatekit.reporting.wording import design_words, lift, name_words, number, span
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def few_draws(monkeypatch, tmp_path):
@@ -37,7 +39,7 @@ def written(exp, fit, **options):
 
 def text(source, name=None):
     if name:
-        source = re.search(rf'<(\w+) id="{name}">(.*?)</\1>', source, re.DOTALL)[2]
+        source = re.search(rf'<(\w+) id="{name}"[^>]*>(.*?)</\1>', source, re.DOTALL)[2]
     return " ".join(html.unescape(re.sub("<.*?>", " ", source)).split())
 
 

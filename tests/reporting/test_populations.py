@@ -14,6 +14,8 @@ from gatekit.features.names import parse
 from gatekit.reporting import findings, pictures
 from gatekit.reporting.wording import design_words, number, span
 
+pytestmark = pytest.mark.slow
+
 NAMES = {"id": "id", "treatment": "treated", "outcome": "outcome"}
 
 
@@ -37,7 +39,7 @@ def data():
 
 def text(source, name=None):
     if name:
-        source = re.search(rf'<(\w+) id="{name}">(.*?)</\1>', source, re.DOTALL)[2]
+        source = re.search(rf'<(\w+) id="{name}"[^>]*>(.*?)</\1>', source, re.DOTALL)[2]
     return " ".join(html.unescape(re.sub("<.*?>", " ", source)).split())
 
 

@@ -9,6 +9,8 @@ import pytest
 import gatekit as gk
 from gatekit.cli import main
 
+pytestmark = pytest.mark.slow
+
 SCRIPT, DOLLARS = "<script>window.ran=1</script>", r"<b>$\oops{$ 年齢"
 OUTCOME = SCRIPT + DOLLARS
 
