@@ -1,6 +1,7 @@
-"""The pins, the Makefile and the workflow."""
+"""The pins, the Makefile, the workflow and the README."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -47,6 +48,13 @@ def test_the_lower_bounds_leave_out_versions_known_to_fail(name, oldest):
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     bounds = dict(line.split(">=") for line in project["dependencies"])
     assert Version(bounds[name]) >= Version(oldest)
+
+
+def test_the_readmes_example_prints_what_it_shows(capsys):
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    code, shown = re.search("```python\n(.*?)```\n+```text\n(.*?)```", readme, re.DOTALL).groups()
+    exec(code, {})
+    assert capsys.readouterr().out.startswith(shown)
 
 
 def test_the_book_is_not_published_after_a_skip():
