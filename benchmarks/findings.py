@@ -17,13 +17,12 @@ from gatekit.reporting.analysis import examine
 RUNS, SWEEP_RUNS = 60, 4
 # The direct effect, and the spillover as a function of the share treated. The noise has an SD of 1.
 TRUTHS = {
-    "a gain wholly taken from neighbours": (1, lambda share: -share),
-    "a real effect": (1, lambda share: share / 2),
-    "a gain taken from neighbours, by a majority": (1, lambda share: -1.0 * (share > 0.5 + 1e-9)),
-    "a gain taken from neighbours, once all are treated": (
-        1,
-        lambda share: -1.0 * (share > 1 - 1e-9),
-    ),
+    "real effect": (1, lambda share: share / 2),
+    "taken in proportion": (1, lambda share: -share),
+    "taken in proportion, small": (0.3, lambda share: -0.3 * share),
+    "taken by a majority": (1, lambda share: -1.0 * (share > 0.5 + 1e-9)),
+    "taken once all are treated": (1, lambda share: -1.0 * (share > 1 - 1e-9)),
+    "taken from strangers": (1, lambda share: -share.mean()),
 }
 
 

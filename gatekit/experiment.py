@@ -18,7 +18,7 @@ from gatekit.common.errors import (
     generator,
     some,
 )
-from gatekit.common.notes import as_note, reworded, warning
+from gatekit.common.notes import as_note, remark, reworded, warning
 from gatekit.designs import Bernoulli, Clustered, Design, Randomization, Saturation, resolve
 from gatekit.designs.base import dispersion_notes
 from gatekit.designs.simple import Shuffle
@@ -122,7 +122,8 @@ class Experiment:
         if eligible is not None or population is not None:
             notes.append(f"The estimand is {self.population.estimand}.")
         if not self.population.eligible.all():
-            notes.append("Here 'everyone is treated' means that every eligible unit is.")
+            meaning = "Here 'everyone is treated' means that every eligible unit is."
+            notes.append(remark("label", meaning))
         self._input_notes = tuple(notes)
         self.design = design
 

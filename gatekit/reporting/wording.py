@@ -254,7 +254,10 @@ def _first_sentence(finding: str, rows: Mapping[str, Row], launch: str, what: st
     would = f"{launch} would {'raise' if total > 0 else 'lower'} {what}"
     did = f"in the experiment, treatment {'raised' if ab > 0 else 'lowered'} {what}"
     if finding == "supported":
-        return f"{would}, and that direction holds even with fewer assumptions about spillover."
+        return (
+            f"{would}, and that direction holds even with fewer assumptions, as long as spillover "
+            "follows the recorded network."
+        )
     if finding == "conditional":
         against = "lowers" if total > 0 else "raises"
         return (
@@ -286,7 +289,7 @@ def _numbers_sentence(rows: Mapping[str, Row], is_rate: bool, level: float) -> s
         ends = f"{amount(row.conf_low)} to {amount(row.conf_high)}"
         interval = f"{level * 100:g}% interval {ends}"
         if not row.sign and row is rows.get(GLOBAL) and math.isfinite(row.conf_high - row.conf_low):
-            interval += ", which rules out larger effects"
+            interval += ", which rules out effects beyond those"
         return f"{amount(row.estimate)}{unit} ({interval})"
 
     unit = " percentage points" * is_rate
@@ -302,7 +305,8 @@ def _numbers_sentence(rows: Mapping[str, Row], is_rate: bool, level: float) -> s
         return f"{seen}, and the model finds no spillover to add to that, so {best}"
     doubt = "" if rows[MISSED].sign else " (though it could be none)"
     missed = amount(rows[MISSED].estimate) + " points" * is_rate
-    unseen = f"spillover between units, which it cannot see, adds an estimated {missed}{doubt}"
+    verb = "adds" if rows[MISSED].estimate > 0 else "changes that by"
+    unseen = f"spillover between units, which it cannot see, {verb} an estimated {missed}{doubt}"
     return f"{seen}, and {unseen}, so {best}"
 
 
