@@ -67,14 +67,22 @@ WAYS = {
 }
 
 
+def within_rounding(value):
+    """On a cluster the additions come in another order."""
+    if isinstance(value, dict):
+        return {key: within_rounding(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return [within_rounding(entry) for entry in value]
+    return pytest.approx(value, rel=1e-9) if isinstance(value, float) else value
+
+
 @pytest.mark.parametrize("way", WAYS)
 def test_files_in_parts(way, edges, cluster, capsys):
     write, options = WAYS[way]
     write(edges)
     expected = estimate(capsys, "edges", *options)
     found = estimate(capsys, "edges", *options, "--scheduler", cluster.scheduler.address)
-    for key, value in expected.items():
-        assert found[key] == (pytest.approx(value, rel=1e-9) if isinstance(value, float) else value)
+    assert found == within_rounding(expected)
 
 
 def test_a_folder_of_text_files_and_a_report(edges, cluster, capsys, tmp_path):
