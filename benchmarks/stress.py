@@ -18,6 +18,7 @@ import pandas as pd
 from scipy import sparse
 
 import gatekit as gk
+from gatekit.common.notes import warnings_in
 from gatekit.common.parallel import replicate
 from gatekit.reuse import Store, run_of_study
 from gatekit.simulate import Dynamic, FixedBaseline, OutcomeModel
@@ -115,7 +116,7 @@ def when_warned(
         with run_of_study(0, store, Store(8)):
             fit = estimator(run.replace(outcome=model.draw(run, rng=rng)))
         low, high = fit.confint(LEVEL)
-        return any(note.startswith("Warning") for note in fit.notes), low <= truth <= high
+        return bool(warnings_in(fit.notes)), low <= truth <= high
 
     found = replicate(partial(one, Store(64)), runs, np.random.default_rng(3), -1, "Warnings")
     warned, held = (pd.Series(x) for x in zip(*found, strict=True))
@@ -209,7 +210,7 @@ def one_check(
         check = gk.check_features(run, ["frac1"], level=LEVEL, n_draws=CHECK_REDRAWS)
     table = check.tidy().set_index("model")
     table.loc["cautious"] = table.loc[check.model]
-    warned = any(note.startswith("Warning") for note in check.notes)
+    warned = bool(warnings_in(check.notes))
     # What an analyst would report who took the model with the strongest alarm.
     table.loc["chosen"] = table.loc[table["p_value"].idxmin() if warned else "as given"]
     return table.assign(warned=warned)

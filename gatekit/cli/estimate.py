@@ -29,7 +29,7 @@ from gatekit.io.networks import read_network
 from gatekit.network.network import Network
 from gatekit.network.remote.tasks import DistributedError, dask_modules
 from gatekit.network.ties import refuse_distributed
-from gatekit.reporting.analysis import Examined, examine
+from gatekit.reporting.analysis import Examined, examine, leading
 from gatekit.reporting.page import check_destination, write_report
 from gatekit.reporting.wording import CAUTIOUS, GLOBAL, MISSED
 from gatekit.results import Estimate, summary_with
@@ -168,7 +168,7 @@ def _as_text(examined: Examined, level: float) -> str:
         elif term != GLOBAL:
             label = "Missed by the A/B test" if term == MISSED else term
             last[label] = f"{row.estimate:.4g} ({interval})"
-    lead, routine = examined.lead()
+    lead, routine = leading(examined.analysis, examined.notes)
     return f"{lead}\n\n{summary_with(examined.analysis.fit, level, under, last, routine)}"
 
 

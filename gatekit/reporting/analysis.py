@@ -1,7 +1,6 @@
 """What an experiment shows, and on what that rests. Every front end shows this one analysis."""
 
 import textwrap
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -77,7 +76,7 @@ class Analysis(Readable):
 
     @property
     def _title(self) -> str:
-        return f"Finding: {self.finding}\n{textwrap.fill(self.conclusion, 88)}"
+        return f"Finding: {self.finding}\n{self.conclusion}"
 
     def tidy(self) -> pd.DataFrame:
         """The rows ``A/B test``, ``missed``, ``global`` and ``cautious``, or those that exist.
@@ -131,13 +130,11 @@ class Analysis(Readable):
         return ax
 
     def summary(self) -> str:
-        warnings, routine = _by_severity(self.notes)
-        table = self._shown.to_string(index=False)
-        return as_text("\n\n".join([self._title, *warnings]), table, routine)
+        lead, routine = leading(self, self.notes)
+        return as_text(lead, self._shown.to_string(index=False), routine)
 
     def _repr_html_(self) -> str:
-        title = f"Finding: {self.finding}\n{self.conclusion}"
-        return as_html(title, self._shown, self.notes)
+        return as_html(self._title, self._shown, self.notes)
 
     @property
     def _shown(self) -> pd.DataFrame:
@@ -147,10 +144,11 @@ class Analysis(Readable):
         )
 
 
-def _by_severity(notes: Iterable[str]) -> tuple[list[str], list[str]]:
-    """The warnings as paragraphs, and the other notes."""
+def leading(analysis: Analysis, notes: tuple[str, ...]) -> tuple[str, list[str]]:
+    """The conclusion and the warnings as text, and the notes that remain."""
     warnings = warnings_in(notes)
-    return [textwrap.fill(note, 88) for note in warnings], [n for n in notes if n not in warnings]
+    body = "\n\n".join(textwrap.fill(text, 88) for text in (analysis.conclusion, *warnings))
+    return f"Finding: {analysis.finding}\n{body}", [note for note in notes if note not in warnings]
 
 
 def analyze(
@@ -213,12 +211,6 @@ class Examined(NamedTuple):
     check: FeatureCheck | None
     design_check: DesignCheck | None
     notes: tuple[str, ...]  #: in the order in which they arose
-
-    def lead(self) -> tuple[str, list[str]]:
-        """The conclusion and the warnings as text, and the notes that remain."""
-        warnings, routine = _by_severity(self.notes)
-        conclusion = textwrap.fill(self.analysis.conclusion, 88)
-        return "\n\n".join([f"Finding: {self.analysis.finding}\n{conclusion}", *warnings]), routine
 
 
 def examine(
